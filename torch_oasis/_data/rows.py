@@ -1,0 +1,114 @@
+"""Sources of rows that allow random access, and the interface that streams share with them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from .._precision import HOST
+from .convert import float_dtype, from_numpy, sparse
+
+# Entries in a tile of rows and their features: enough to hide Python, few enough to stay in cache.
+_TILE_ENTRIES = 1 << 21
+
+
+def tile_height(entries_per_row: int) -> int:
+    """How many rows to handle at once."""
+    return min(max(_TILE_ENTRIES // max(entries_per_row, 1), 256), 16384)
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` comes in batches or items, rather than as one array."""
+    return isinstance(data, DataLoader | Dataset | Iterator)
+
+
+class Rows(ABC):
+    """Rows that can be read again and again. They arrive in `dtype`, on `device`, read-only."""
+
+    count: int
+    width: int
+    dtype: torch.dtype
+    device: torch.device
+    is_sparse = False
+    held_bytes = 0  # of copies that were made to read the source
+
+    @property
+    def entries_per_row(self) -> int:
+        """The numbers that a row takes in memory."""
+        return self.width
+
+    @abstractmethod
+    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
+        """All rows in order, at most `height` at a time, each tile with its place."""
+
+    @abstractmethod
+    def take(self, positions: Tensor) -> Tensor:
+        """The rows at ascending `positions`."""
+
+    def spans(self, height: int) -> Iterator[slice]:
+        """The places of the tiles."""
+        return (slice(i, min(i + height, self.count)) for i in range(0, self.count, height))
+
+
+class DenseRows(Rows):
+    """A tensor or array, converted a tile at a time so that a memory map is never loaded whole."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array.detach() if isinstance(array, Tensor) else array
+        self.count, self.width = array.shape
+        self.dtype = float_dtype(array)
+        self.device = array.device if isinstance(array, Tensor) else HOST
+
+    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
+        return ((span, self._convert(self._array[span])) for span in self.spans(height))
+
+    def take(self, positions: Tensor) -> Tensor:
+        if isinstance(self._array, Tensor):
+            return self._convert(self._array.index_select(0, positions.to(self._array.device)))
+        return self._convert(self._array[positions.cpu().numpy()])
+
+    def _convert(self, part: Any) -> Tensor:
+        tensor = part if isinstance(part, Tensor) else from_numpy(part, self.dtype)
+        return tensor.to(self.device, self.dtype)
+
+
+class SparseRows(Rows):
+    """A sparse matrix, whose tiles are COO tensors."""
+
+    is_sparse = True
+
+    def __init__(self, matrix: Tensor) -> None:
+        matrix = matrix.detach().coalesce()
+        self.count, self.width = matrix.shape
+        self.dtype, self.device = float_dtype(matrix), matrix.device
+        rows, self._columns = matrix.indices()
+        self._values = matrix.values()
+        every_row = torch.arange(self.count + 1, device=matrix.device)
+        self._starts = torch.searchsorted(rows.contiguous(), every_row)
+
+    @property
+    def entries_per_row(self) -> int:
+        return 1 + 3 * len(self._values) // max(self.count, 1)
+
+    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
+        for span in self.spans(height):
+            yield span, self.take(torch.arange(span.start, span.stop, device=self._starts.device))
+
+    def take(self, positions: Tensor) -> Tensor:
+        positions = positions.to(self._starts.device)
+        first = self._starts[positions]
+        lengths = self._starts[positions + 1] - first
+        rows = torch.repeat_interleave(lengths)
+        entries = (first - lengths.cumsum(0) + lengths)[rows]
+        entries += torch.arange(len(rows), device=rows.device)
+        indices = torch.stack([rows, self._columns[entries]]).to(self.device)
+        values = self._values[entries].to(self.device, self.dtype)
+        return sparse(indices, values, (len(positions), self.width))
+
+
+def in_memory(matrix: Any) -> Rows:
+    """The rows of a matrix from `as_matrix`."""
+    return SparseRows(matrix) if getattr(matrix, "is_sparse", False) else DenseRows(matrix)

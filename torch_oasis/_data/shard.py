@@ -1,0 +1,199 @@
+"""One rank's rows, checked, and placed among those of the other ranks."""
+
+import math
+import socket
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks, _memory
+from .._comm import Comm
+from .._precision import HOST, widest, working
+from .convert import as_array, as_matrix, as_targets, as_tensor
+from .rows import Rows, in_memory, is_stream, tile_height
+from .stream import open_stream
+
+# The targets that a fit needs. With "either", integers are labels and floats are values.
+Needs = Literal["labels", "values", "either"] | None
+
+
+@dataclass(frozen=True)
+class Shard:
+    """This rank's rows, with what all ranks know about the joined data."""
+
+    rows: Rows
+    comm: Comm
+    offset: int  # the global index of the first row
+    total: int  # the rows on all ranks
+    mean: Tensor  # (d,), over all ranks
+    variance: Tensor  # (d,), over all ranks
+    memory_limit: int  # the bytes left to work in
+    targets: Tensor | None = None
+
+    def take(self, indices: Tensor) -> Tensor:
+        """The rows at ascending global indices, on every rank."""
+        return self.comm.gather(self.rows.take(self.own(indices)))
+
+    def own(self, indices: Tensor) -> Tensor:
+        """The local positions of those global indices that this rank holds."""
+        positions = indices.to(self.rows.device) - self.offset
+        return positions[(positions >= 0) & (positions < self.rows.count)]
+
+    def with_rows(self, rows: Rows) -> Self:
+        """The same shard with each row in another form."""
+        return replace(self, rows=rows)
+
+    @property
+    def origin(self) -> Tensor:
+        """A point near the mean, rounded so that it does not vary with the sharding."""
+        step = self.variance.sqrt().log2().floor().exp2() / 16
+        return torch.where(step > 0, (self.mean / step).round() * step, self.mean)
+
+
+def as_rows(data: Any, width: int | None = None, memory_limit: int | None = None) -> Rows:
+    """The rows of any source, unchecked."""
+    return _open(data, width, memory_limit, labelled=False)[0]
+
+
+def as_input(x: Any, width: int) -> Tensor | Rows:
+    """What a fitted module is called on: a matrix that autograd can follow, or else tiles."""
+    shape = getattr(x, "shape", None)
+    if shape is None and isinstance(x, list | tuple):
+        shape = (x := as_array(x)).shape
+    if shape is None:
+        rows = as_rows(x, width)
+        _checks.width(rows.width, width)
+        return rows
+    _checks.width(shape[-1] if len(shape) else 0, width)
+    x = x if len(shape) == 2 else as_array(x).reshape(-1, width)
+    return as_tensor(x) if isinstance(x, Tensor) else as_rows(x)
+
+
+def shaped_like(x: Any, result: Tensor) -> Tensor:
+    """A matrix of results, with the leading dimensions of `x` and, for a tensor, its precision."""
+    shape = np.shape(x) if isinstance(x, list | tuple) else getattr(x, "shape", None)
+    if shape is not None:
+        result = result.reshape(*shape[:-1], result.shape[1])
+    floating = isinstance(x, Tensor) and x.is_floating_point() and result.is_floating_point()
+    return result.to(x.dtype) if floating else result
+
+
+def open_shard(
+    data: Any,
+    comm: Comm,
+    *,
+    targets: Any = None,
+    needs: Needs = None,
+    width: int | None = None,
+    dtype: torch.dtype = torch.float32,
+    device: torch.device | None = None,
+    memory_limit: int | None = None,
+) -> Shard:
+    """Read and check this rank's data, and agree with the others on its form.
+
+    Args:
+        needs: The targets that are needed, if any. A loader's `(x, y)` batches can supply them.
+        width: The width that the rows must have, if it is known.
+        dtype: The least precision to work in.
+    """
+    rows, labels = _open(data, width, memory_limit, bool(needs) and targets is None)
+    if width is not None and rows.count:
+        _checks.width(rows.width, width)
+    own = [rows.count, rows.width, rows.is_sparse, rows.dtype.itemsize, socket.gethostname()]
+    counts, widths, layouts, sizes, hosts = zip(*comm.gather_json(own), strict=True)
+    filled = [rank for rank, count in enumerate(counts) if count]
+    if not filled or not any(widths[rank] for rank in filled):
+        raise ValueError(
+            f"The data is empty ({sum(counts)} rows of {max(widths)} features); "
+            "pass at least one row and one feature."
+        )
+    width = comm.common("width", {rank: widths[rank] for rank in filled})
+    is_sparse = comm.common("sparse rows", {rank: layouts[rank] for rank in filled})
+    device = device or rows.device
+    if not rows.count:
+        nothing = torch.zeros(0, width, device=device)
+        rows = in_memory(nothing.to_sparse() if is_sparse else nothing)
+    double = any(sizes[rank] == 8 for rank in filled)
+    rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
+    if memory_limit is None:
+        memory_limit = _memory.default_limit(device, hosts.count(own[-1]))
+    mean, variance = _moments(rows, comm, counts)
+    targets = labels if targets is None else targets
+    targets = _join_targets(targets, needs, rows, comm) if needs else None
+    offset, room = sum(counts[: comm.rank]), memory_limit - rows.held_bytes
+    return Shard(rows, comm, offset, sum(counts), mean, variance, room, targets)
+
+
+def _open(
+    data: Any, width: int | None, memory_limit: int | None, labelled: bool
+) -> tuple[Rows, Tensor | None]:
+    if isinstance(data, Rows):
+        return data, None
+    if is_stream(data):
+        return open_stream(
+            data, width, (memory_limit or _memory.default_limit(HOST)) // 4, labelled
+        )
+    return in_memory(as_matrix(data, width)), None
+
+
+def _join_targets(targets: Any, needs: Needs, rows: Rows, comm: Comm) -> Tensor:
+    """Checked targets. An empty shard takes their form from the other ranks."""
+    form = None
+    if rows.count:
+        if targets is None:
+            raise ValueError("This fit needs targets; pass them, or a loader of (x, y) batches.")
+        targets = as_targets(targets, rows.count, rows.device)
+        real = targets.is_floating_point()
+        if needs == "labels" and real and (targets != targets.round()).any():
+            raise ValueError("Class labels must be whole numbers; for real values, use regression.")
+        kind = needs if needs != "either" else "values" if real else "labels"
+        form = [kind, *targets.shape[1:]]
+    forms = {rank: each for rank, each in enumerate(comm.gather_json(form)) if each}
+    kind, *shape = comm.common("targets", forms)
+    dtype = widest(rows.device) if kind == "values" else torch.int64
+    return (
+        targets.to(dtype) if rows.count else torch.zeros(0, *shape, dtype=dtype, device=rows.device)
+    )
+
+
+def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Each column's mean and variance over all ranks, in one pass that also finds NaN and inf."""
+    sums = torch.zeros(3, rows.width, dtype=widest(rows.device), device=rows.device)
+    shift, first, second = sums
+    for span, x in rows.tiles(tile_height(8 * rows.entries_per_row)):
+        if x.is_sparse:
+            columns, values = x.indices()[1], x.values().to(sums.dtype)
+            first.index_add_(0, columns, values)
+            second.index_add_(0, columns, values.square())
+            continue
+        if span.start == 0:
+            shift.copy_(x[0])  # sums about a row of the data do not cancel
+        centred = x.to(sums.dtype, copy=True).sub_(shift)
+        first += centred.sum(0)
+        second += centred.square_().sum(0)
+    if not sums.isfinite().all():
+        raise bad_value(rows, "The data")
+    count = max(rows.count, 1)
+    own = torch.stack([shift + first / count, second / count - (first / count).square()])
+    means, variances = comm.gather(own[None]).unbind(1)
+    weights = sums.new_tensor(counts) / sum(counts)
+    reference = means[weights.argmax()]
+    mean = reference + weights @ (means - reference)
+    return mean, (weights @ (variances + (means - mean).square())).clamp(min=0)
+
+
+def bad_value(rows: Rows, name: str) -> ValueError:
+    """The error that locates the first NaN or inf."""
+    for span, x in rows.tiles(tile_height(rows.entries_per_row)):
+        values = x.values() if x.is_sparse else x
+        if len(bad := (~values.isfinite()).nonzero()):
+            row, column = (x.indices()[:, bad[0, 0]] if x.is_sparse else bad[0]).tolist()
+            value = float(values[tuple(bad[0])])
+            return ValueError(
+                f"{name} has {'NaN' if math.isnan(value) else value} at row {span.start + row}, "
+                f"column {column}; drop that row or fill in the value."
+            )
+    return ValueError(f"{name} is so large that its squares overflow; rescale it.")

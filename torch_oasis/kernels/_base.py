@@ -1,0 +1,159 @@
+"""What every kernel offers, and the adapter for users' own callables."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._data import Shard, as_tensor, in_memory, tile_height
+from .._module import Fitted
+from .._precision import full_precision, working
+
+_DIAGONAL_BLOCK = 128
+
+
+class Block(Protocol):
+    """The kernel between any rows and fixed landmarks. `out` is scratch space that it may use."""
+
+    def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor: ...
+
+
+class Kernel(Fitted):
+    """A symmetric positive semidefinite similarity.
+
+    To make your own, subclass this and write `forward(x, y)`. Write `diag` too if it has a
+    cheap form.
+    """
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The `(n, m)` similarities of `(n, d)` and `(m, d)` rows."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, y).")
+
+    def diag(self, x: Tensor) -> Tensor:
+        """The `(n,)` similarities of each row with itself."""
+        if x.is_sparse:
+            parts = [tile.to_dense() for _, tile in in_memory(x).tiles(_DIAGONAL_BLOCK)]
+        else:
+            parts = list(x.split(_DIAGONAL_BLOCK))
+        return torch.cat([self(part, part).diagonal() for part in parts])
+
+    def extra_repr(self) -> str:
+        plain = {k: v for k, v in self._arguments().items() if not isinstance(v, Kernel)}
+        return ", ".join(f"{name}={value}" for name, value in plain.items())
+
+    def _bind(self, y: Tensor, origin: Tensor | None = None) -> Block:
+        """Do the work that depends on `y` alone once, ahead of many tiles of `x`.
+
+        `origin` is a point amid the data, for kernels that gain accuracy by centring.
+        """
+        y = y.to_dense()
+        return dense_only(lambda x: self(x, y).to(x.dtype))
+
+    def _fit(self, shard: Shard) -> None:
+        """Set whatever depends on the data."""
+
+    def _for_selection(self, shard: Shard) -> tuple["Kernel", Shard]:
+        """An equivalent kernel and rows, for kernels that have a cheaper form on their own data."""
+        return self, shard
+
+    def _after_selection(self, indices: Tensor | None) -> None:
+        """Note which rows became landmarks."""
+
+    def _settings(self) -> str:
+        """The plain numbers that the values depend on, beside the tensors of the state."""
+        names = ("nu", "degree", "gamma", "coef0")
+        own = [vars(module).get(name) for module in self.modules() for name in names]
+        kinds = [type(module).__name__ for module in self.modules()]
+        return repr([kinds, *(value for value in own if isinstance(value, int | float))])
+
+    def _for_module(self) -> Self:
+        """Parameters are shared, as with any submodule. Fitted state is each module's own."""
+        return self if any(True for _ in self.parameters()) else self._snapshot()
+
+    def _snapshot(self) -> Self:
+        """A copy that fitting may change, and that later training of the original leaves alone."""
+        if not self.state_dict():
+            return self
+        with torch.inference_mode(False):
+            return copy.deepcopy(self).requires_grad_(False)
+
+
+class BuiltIn(Kernel, ABC):
+    """A kernel that is written as a `Block`, and takes any floating dtype."""
+
+    _wide = True
+
+    @abstractmethod
+    def _block(self, y: Tensor, origin: Tensor | None) -> Block: ...
+
+    @abstractmethod
+    def _diagonal(self, x: Tensor) -> Tensor: ...
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        x, y = _matrix(x), _matrix(y)
+        _checks.width(x.shape[1], y.shape[1])
+        dtype = working(x.dtype, y.dtype)
+        if not (x.shape[0] and y.shape[0]):
+            return torch.zeros(x.shape[0], y.shape[0], dtype=dtype, device=x.device)
+        with full_precision(x.device):
+            return self._block(y.to(dtype), None)(x.to(dtype)).to_dense()
+
+    def diag(self, x: Tensor) -> Tensor:
+        x = _matrix(x)
+        if self._overridden:
+            return super().diag(x)
+        with full_precision(x.device):
+            return self._diagonal(x.to(working(x.dtype)))
+
+    def _bind(self, y: Tensor, origin: Tensor | None = None) -> Block:
+        return super()._bind(y) if self._overridden else self._block(y, origin)
+
+    @property
+    def _overridden(self) -> bool:
+        return type(self).forward is not BuiltIn.forward
+
+
+class Function(Kernel):
+    """Any callable `(x, y) -> matrix`. A module's parameters become the kernel's."""
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        matrix = self.function(x, y)
+        if hasattr(matrix, "to_dense"):  # GPyTorch returns a lazy operator
+            matrix = matrix.to_dense()
+        matrix = torch.as_tensor(matrix, dtype=x.dtype, device=x.device)
+        if matrix.shape != (x.shape[0], y.shape[0]):
+            raise ValueError(
+                f"The kernel returned shape {tuple(matrix.shape)} for {len(x)} and {len(y)} rows; "
+                "it must return the (len(x), len(y)) matrix of all pairs."
+            )
+        return matrix
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"name": getattr(self.function, "__name__", type(self.function).__name__)}
+
+
+def dense_only(function: Callable[[Tensor], Tensor]) -> Block:
+    """A block from a function that needs dense rows. Sparse ones are filled in a few at a time."""
+
+    def block(x: Tensor, out: Tensor | None = None) -> Tensor:
+        if not x.is_sparse:
+            return function(x)
+        tiles = in_memory(x).tiles(tile_height(x.shape[1]) // 4)
+        return torch.cat([function(tile.to_dense()) for _, tile in tiles])
+
+    return block
+
+
+def _matrix(x: Any) -> Tensor:
+    rows = as_tensor(x)
+    if rows.ndim != 2:
+        raise ValueError(f"A kernel takes (n, d) matrices, got {tuple(rows.shape)}; reshape it.")
+    return rows

@@ -1,0 +1,83 @@
+"""Kernels of the inner product between rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._data import Shard
+from ._base import Block, BuiltIn, Kernel
+from ._products import inner_products, squared_norms
+
+
+class Linear(BuiltIn):
+    """The inner product, x·y."""
+
+    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+        return inner_products(y)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return squared_norms(x)
+
+
+class Normalised(BuiltIn):
+    """The cosine of the angle in another kernel's feature space."""
+
+    def __init__(self, base: Kernel) -> None:
+        super().__init__()
+        self.base = base
+
+    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+        products, scale = self.base._bind(y, origin), inverse_lengths(self.base.diag(y))
+        return lambda x, out=None: torch.mul(products(x, out), scale, out=out).mul_(
+            inverse_lengths(self.base.diag(x))[:, None]
+        )
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return (self.base.diag(x) > 0).to(x.dtype)
+
+    def _fit(self, shard: Shard) -> None:
+        self.base._fit(shard)
+
+
+class Cosine(Normalised):
+    """The cosine of the angle, x·y / (‖x‖ ‖y‖). A zero row has similarity 0 with every row."""
+
+    def __init__(self) -> None:
+        super().__init__(Linear())
+
+
+class Polynomial(BuiltIn):
+    """The polynomial kernel, (gamma x·y + coef0)^degree.
+
+    Args:
+        degree: A positive integer.
+        gamma: By default 1 / d, as in scikit-learn.
+        coef0: At least 0, which keeps the kernel positive semidefinite.
+    """
+
+    def __init__(self, degree: int = 3, *, gamma: float | None = None, coef0: float = 1.0) -> None:
+        super().__init__()
+        self.degree = _checks.count("degree", degree)
+        self.gamma = None if gamma is None else _checks.number("gamma", gamma)
+        self.coef0 = _checks.number("coef0", coef0, zero=True)
+
+    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+        products = inner_products(y)
+        return lambda x, out=None: self._raise(products(x, out), y.shape[1])
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._raise(squared_norms(x), x.shape[1])
+
+    def _raise(self, products: Tensor, width: int) -> Tensor:
+        return products.mul_(self.gamma or 1 / width).add_(self.coef0).pow_(self.degree)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"degree": self.degree, "gamma": self.gamma, "coef0": self.coef0}
+
+
+def inverse_lengths(squares: Tensor) -> Tensor:
+    """1 / √squares, with value and gradient 0 where a square is not positive."""
+    positive = squares > 0
+    return torch.where(positive, squares, 1).rsqrt() * positive

@@ -1,0 +1,36 @@
+"""From whatever users pass as `kernel=` to a `Kernel`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks
+from ._base import Function, Kernel
+from ._dot import Cosine, Linear, Polynomial
+from ._precomputed import Precomputed
+from ._stationary import Gaussian, Laplacian, Matern
+
+KernelLike = str | Kernel | Callable[[Tensor, Tensor], Any]
+
+NAMED: dict[str, Callable[..., Kernel]] = {
+    "gaussian": Gaussian,
+    "rbf": Gaussian,
+    "matern": Matern,
+    "laplacian": Laplacian,
+    "polynomial": Polynomial,
+    "linear": Linear,
+    "cosine": Cosine,
+    "precomputed": Precomputed,
+}
+
+
+def as_kernel(kernel: KernelLike) -> Kernel:
+    """The kernel that a name, an instance or a callable stands for."""
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, type):
+        raise TypeError(f"kernel is the class {kernel.__name__}; pass {kernel.__name__}() instead.")
+    if callable(kernel):
+        return Function(kernel)
+    return NAMED[_checks.choice("kernel", kernel, NAMED)]()
