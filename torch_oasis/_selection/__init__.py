@@ -1,0 +1,1 @@
+"""Landmark selection: one engine, and one small file for each rule."""

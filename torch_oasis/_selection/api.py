@@ -1,0 +1,126 @@
+"""`select_landmarks`, and the steps that the layer and the command share with it."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._comm import Comm, Group
+from .._data import Needs, Shard, open_shard
+from .._module import describe
+from .._precision import fitting, full_precision
+from ..kernels import Kernel
+from ..kernels._names import KernelLike, as_kernel
+from .engine import Observer, Outcome, select
+from .options import Options
+from .result import Selection
+from .rules import RULES
+
+
+def select_landmarks(
+    data: Any,
+    num_landmarks: int,
+    kernel: KernelLike = "gaussian",
+    *,
+    method: str = "oasis",
+    targets: Any = None,
+    tol: float | None = None,
+    trace_tol: float | None = None,
+    time_limit: float | None = None,
+    start: int | Sequence[int] | Tensor | None = None,
+    seed: int = 0,
+    group: Group = None,
+    memory_limit: int | None = None,
+    progress: bool | None = None,
+    device: torch.device | str | None = None,
+) -> Selection:
+    """Choose the rows that best approximate a kernel matrix, without forming it.
+
+    oASIS takes, one after another, the row i with the largest residual Δᵢ = Kᵢᵢ − cᵢᵀ W⁻¹ cᵢ.
+
+    Args:
+        data: `(n, d)` rows: a tensor, array, memory map, sparse matrix, DataFrame, Dataset or
+            DataLoader. With `group`, this rank's shard.
+        num_landmarks: The most landmarks to choose.
+        kernel: A name, a `Kernel`, any callable `(x, y) -> matrix`, or `"precomputed"` if `data`
+            is the `(n, n)` matrix itself. It is not modified.
+        method: `"oasis"`, `"trace"`, `"supervised"`, `"rpcholesky"`, `"uniform"`, `"leverage"`,
+            `"farahat"` or `"kmeans"`.
+        targets: For `"supervised"`: `(n,)` integer labels, or `(n,)` or `(n, t)` real values.
+        tol: Stop when the largest residual is at most `tol` × the largest diagonal entry.
+        trace_tol: Stop when the trace of the residual is at most `trace_tol` × the trace.
+        time_limit: Stop after about this many seconds, with at least one landmark.
+        start: A count of random first landmarks (the paper's k₀), or indices to continue from.
+        seed: Fixes every random choice. The global generator is not used.
+        group: A `torch.distributed` group, all of whose ranks make this call. None never
+            communicates, even inside a distributed job.
+        memory_limit: Bytes of working memory for this rank. By default, a safe share of what is
+            free. It changes the speed, not the landmarks.
+        progress: Whether to show a bar. By default long runs do, on a terminal.
+        device: Where to compute, if not on the data's own device. Rows move a tile at a time.
+
+    Example:
+        >>> x = torch.tensor([[1.0, 0.0], [2.0, 0.0], [0.0, 1.0]])
+        >>> selection = select_landmarks(x, 3, "linear")
+        >>> selection.indices, selection.stop_reason
+        (tensor([1, 2]), 'exhausted')
+    """
+    with session(group) as comm:
+        options = Options(
+            num_landmarks, method, tol, trace_tol, time_limit, start, seed, memory_limit, progress
+        )
+        place = None if device is None else torch.device(device)
+        job = Job(data, targets, as_kernel(kernel), options, comm, device=place)
+        return job.select().selection
+
+
+@contextmanager
+def session(group: Group) -> Iterator[Comm]:
+    """The setting of every fit: no autograd, and one rank's failure is every rank's."""
+    comm = Comm(group)
+    with fitting(), comm.shared_failure():
+        yield comm
+
+
+class Job:
+    """Checked data and a private copy of the kernel, ready for selection."""
+
+    def __init__(
+        self,
+        data: Any,
+        targets: Any,
+        kernel: Kernel,
+        options: Options,
+        comm: Comm,
+        needs: Needs = None,
+        **form: Any,
+    ) -> None:
+        self.started, self.options = time.perf_counter(), options
+        comm.agree(**options.shared(), kernel=describe(kernel))
+        needs = needs or ("either" if RULES[options.method].needs_targets else None)
+        limit = options.memory_limit
+        self.shard: Shard = open_shard(
+            data, comm, targets=targets, needs=needs, memory_limit=limit, **form
+        )
+        self.kernel = kernel._snapshot()
+        if self.kernel is not kernel:
+            self.kernel.to(self.shard.rows.device)
+
+    def select(
+        self, *, observer: Observer | None = None, padded: bool = False, refit: bool = True
+    ) -> Outcome:
+        """Fit the kernel and choose the landmarks."""
+        with full_precision(self.shard.rows.device):
+            if refit:
+                self.kernel._fit(self.shard)
+            return select(
+                self.shard,
+                self.kernel,
+                self.options,
+                started=self.started,
+                observer=observer,
+                padded=padded,
+            )

@@ -1,0 +1,82 @@
+"""Pivoted Cholesky on one pool's residual matrix, with the pivots chosen by a rule."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._precision import HOST
+from .basis import Basis
+from .residuals import Residuals
+
+Array = NDArray[np.float64]
+
+# Pivots between updates of the whole matrix. Until then a column is corrected when it is needed.
+_DELAY = 64
+
+
+def safe_pivot(floor: float, peak: float, caution: float) -> float:
+    """The smallest pivot that may be taken while some row's residual is as large as `peak`.
+
+    Dividing by a small pivot magnifies round-off in the features of badly explained rows. The
+    bound lies the fraction `caution` of the way from the floor to the peak, on a log scale.
+    """
+    return floor * max(peak / floor, 1) ** caution if floor else 0.0
+
+
+class Elimination:
+    """The only sequential part of selection.
+
+    It runs in NumPy on the host: a step is a few operations on short vectors, where a tensor
+    operation costs several times as much to dispatch and a GPU would synchronise at each.
+    """
+
+    def __init__(
+        self, pool: Residuals, basis: Basis, limit: int, floor: float, peak: float, caution: float
+    ) -> None:
+        block = pool.kernel_block(pool, basis)
+        # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
+        # a residual of twice that. Nothing so small may become a pivot.
+        noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
+        self.noise = max(floor, 4 * float(noise))
+        self.floor = safe_pivot(self.noise, peak, caution)
+        self.limit = min(limit, len(pool))
+        self.indices = pool.indices.cpu().numpy()
+        self.residual: Array = pool.values.to(HOST, torch.float64, copy=True).numpy()
+        self.order: list[int] = []
+        self._matrix = pool.unexplained(block, pool).to(HOST).double()
+        self._columns = np.empty((self.limit, len(pool)))
+        self._applied = 0
+
+    @property
+    def full(self) -> bool:
+        """Whether the round has all the pivots that it may take."""
+        return len(self.order) >= self.limit
+
+    def matrix(self) -> Tensor:
+        """The current residual matrix."""
+        pending = torch.from_numpy(self._columns[self._applied : len(self.order)])
+        self._applied = len(self.order)
+        return self._matrix.addmm_(pending.T, pending, alpha=-1)
+
+    def pivot(self, position: int) -> Array:
+        """Make a row of the pool a landmark, and return the pool's new feature."""
+        if len(self.order) - self._applied >= _DELAY:
+            self.matrix()
+        pending = self._columns[self._applied : len(self.order)]
+        column: Array = self._columns[len(self.order)]
+        # einsum avoids NumPy's BLAS, whose idle threads would spin against torch's.
+        explained = np.einsum("j,jp->p", pending[:, position], pending)
+        np.subtract(self._matrix.numpy()[position], explained, out=column)
+        column[position] = self.residual[position]
+        column /= math.sqrt(self.residual[position])
+        self.residual -= column * column
+        self.residual[self.indices == self.indices[position]] = 0
+        self.order.append(position)
+        return column
+
+    def cholesky(self) -> Array:
+        """The lower factor of the pivots' residual matrix."""
+        return np.tril(self._columns[: len(self.order), self.order].T)

@@ -1,0 +1,178 @@
+"""The loop behind every rule, for one process or many: extend, commit, see whether to stop."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .. import _checks
+from .._data import Shard
+from ..kernels import Kernel
+from .elimination import Elimination
+from .options import Options
+from .plan import plan
+from .result import Selection, StopReason
+from .rules import RULES, Uniform
+from .run import Run
+
+Observer = Callable[[Tensor], None]  # is shown the indices so far, after each round
+
+_FIRST_TIMED_ROUND = 4
+_NEGLIGIBLE = 1e-4
+
+
+class Outcome(NamedTuple):
+    """A selection, with this rank's features if they were kept."""
+
+    selection: Selection
+    features: Tensor | None
+
+
+def select(
+    shard: Shard,
+    kernel: Kernel,
+    options: Options,
+    *,
+    started: float,
+    observer: Observer | None = None,
+    padded: bool = False,
+) -> Outcome:
+    """Choose landmarks for a fitted kernel. With `padded`, features are `num_landmarks` wide."""
+    rule_type, capacity = RULES[options.method], min(options.num_landmarks, shard.total)
+    columns = options.num_landmarks if padded else capacity
+    cheaper_kernel, cheaper = (
+        kernel._for_selection(shard) if rule_type.picks_rows else (kernel, shard)
+    )
+    working = rule_type.working_bytes(cheaper, capacity)
+    run = Run(
+        cheaper,
+        cheaper_kernel,
+        capacity=capacity,
+        columns=columns,
+        plan=plan(cheaper, capacity, columns, working, options.tuning.height),
+        tuning=options.tuning,
+        seed=options.seed,
+        tol=options.tol or 0.0,
+    )
+    rank, reason = _grow(run, options, lambda: time.perf_counter() - started, observer)
+    _warn_if_doubtful(run, rank)
+    indices = run.basis.indices[:rank].clone() if rule_type.picks_rows else None
+    if cheaper is shard or indices is None:
+        points = run.basis.points().narrow_copy(0, 0, rank)
+    else:
+        ascending, order = indices.sort()
+        points = shard.take(ascending).index_select(0, order.argsort())
+    kernel._after_selection(indices)
+    cholesky = run.basis.cholesky[:rank, :rank].contiguous()
+    peaks, traces = (
+        cholesky.new_tensor(each[1 : rank + 1] / (each[0] or 1))
+        for each in (run.history.peaks, run.history.traces)
+    )
+    if (features := run.residuals.factor) is not None:
+        features[:, rank : run.basis.size] = 0
+    return Outcome(Selection(indices, points, cholesky, kernel, reason, peaks, traces), features)
+
+
+def _grow(
+    run: Run, options: Options, clock: Callable[[], float], observer: Observer | None
+) -> tuple[int, StopReason]:
+    basis, history = run.basis, run.history
+    rule = RULES[options.method](run)
+    if options.start and run.scale:
+        _start(run, options.start)
+        if basis.size:
+            history.commit(basis, False, clock)
+    pace = math.inf if options.time_limit is None else _FIRST_TIMED_ROUND
+    with _progress(options.progress, run) as show:
+        while (stop := _stop(run, options)) is None:
+            size, floor, seconds = basis.size, run.floor, history.seconds
+            rule.extend(int(min(basis.capacity - size, pace)))
+            if basis.size == size:
+                if run.floor == floor:
+                    return size, "exhausted"
+                continue
+            history.commit(basis, rule.greedy, clock)
+            if options.time_limit is not None:
+                # The next round is sized to end near the limit, at the rate of this one.
+                rounds_left = (options.time_limit - history.seconds) / (history.seconds - seconds)
+                pace = max((basis.size - size) * min(rounds_left, 4), 1)
+            show(basis.size)
+            if observer is not None:
+                observer(basis.chosen())
+    return stop
+
+
+def _start(run: Run, start: int | list[int]) -> None:
+    """Take the first landmarks at random, or as given. Dependent ones are passed over."""
+    if isinstance(start, int):
+        return Uniform(run).extend(min(start, run.basis.capacity))
+    if outside := [index for index in start if not 0 <= index < run.shard.total]:
+        raise ValueError(
+            f"start has index {outside[0]}, but the data has {run.shard.total} rows; "
+            "pass indices from a selection on the same data."
+        )
+
+    def in_given_order(pool: Elimination) -> None:
+        for position in np.searchsorted(pool.indices, start):
+            if pool.residual[position] > pool.floor:
+                pool.pivot(position)
+
+    pool = run.pool(run.shard.own(run.positions(start).unique()))
+    return run.choose(pool, len(start), in_given_order, caution=0)
+
+
+def _stop(run: Run, options: Options) -> tuple[int, StopReason] | None:
+    """The rank to stop at, and why. A round may have gone past a tolerance."""
+    history, size = run.history, run.basis.size
+    met: list[tuple[int, Literal["tol", "trace_tol"]]] = []
+    if options.tol and run.scale and (below := history.peaks <= run.tolerance).any():
+        met.append((int(below.argmax()), "tol"))
+    enough = (options.trace_tol or 0) * history.traces[0]
+    if enough and (below := history.traces <= enough).any():
+        met.append((int(below.argmax()), "trace_tol"))
+    if met:
+        return min(met)
+    if size == options.num_landmarks:
+        return size, "num_landmarks"
+    if size == run.basis.capacity or history.peaks[-1] <= run.floor:
+        return size, "exhausted"
+    if size and options.time_limit is not None and history.seconds >= options.time_limit:
+        return size, "time_limit"
+    return None
+
+
+def _warn_if_doubtful(run: Run, rank: int) -> None:
+    history, cholesky = run.history, run.basis.cholesky
+    if history.lowest < -math.sqrt(run.floor * run.scale) * 4:
+        _checks.warn(
+            f"The kernel matrix is not positive semidefinite: a residual fell to "
+            f"{history.lowest:.3g}, where the largest diagonal entry is {run.scale:.3g}. The "
+            "approximation may be poor; use a valid kernel, or float64 if this one is valid."
+        )
+    others = history.traces[0] - float(cholesky[:rank].square().sum())
+    if (
+        1 < rank < run.shard.total
+        and others > run.scale
+        and (history.traces[rank] > (1 - _NEGLIGIBLE) * others)
+    ):
+        _checks.warn(
+            f"The {rank} landmarks explain next to nothing of the other rows: the kernel is too "
+            "narrow for this data. Use a larger bandwidth (a smaller gamma), or the automatic one."
+        )
+
+
+@contextmanager
+def _progress(wanted: bool | None, run: Run) -> Iterator[Callable[[int], object]]:
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    if run.comm.rank or not (terminal if wanted is None else wanted):
+        yield lambda size: None
+        return
+    from tqdm import tqdm  # comes with Lightning; imported late, as it is slow to load
+
+    with tqdm(total=run.basis.capacity, desc="Landmarks", delay=0 if wanted else 2) as bar:
+        yield lambda size: bar.update(size - bar.n)

@@ -1,0 +1,52 @@
+"""How a selection spends its memory."""
+
+from dataclasses import dataclass
+
+from .. import _memory
+from .._data import Shard, tile_height
+
+# Numbers in float64 for each row: its residual and index, and the keys made while ranking.
+_BYTES_PER_ROW = 48
+# Pools and tiles this small are not charged, since torch's own buffers are as large.
+_UNCOUNTED = 32 << 20
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Sizes that change the speed, never the landmarks."""
+
+    pool: int = 256  # rows that oASIS pivots among in a round
+    ratio: int = 8  # rows in one of its tiers for each row in the next
+    height: int | None = None  # rows in a tile
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What fits."""
+
+    keep_factor: bool
+    height: int  # rows in a tile
+    spare_rows: int  # rows that can be copied, with their features
+
+
+def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int | None) -> Plan:
+    """Keep the n × `columns` factor if it fits, and refuse at once if even L does not."""
+    rows, size = shard.rows, shard.rows.dtype.itemsize
+    per_row = size * (capacity + rows.entries_per_row)
+    # L, its inverse and the copy in the result; the landmarks, centred and scaled.
+    fixed = 3 * capacity * per_row + _BYTES_PER_ROW * rows.count + max(pool_bytes - _UNCOUNTED, 0)
+    _memory.require(
+        fixed,
+        shard.memory_limit,
+        f"Choosing {capacity:,} landmarks from {rows.count:,} rows",
+        "ask for fewer landmarks, raise memory_limit or add ranks",
+    )
+    spare = shard.memory_limit - fixed
+    if height is None:
+        height = min(
+            tile_height(capacity + rows.entries_per_row), max(spare // (16 * per_row), 256)
+        )
+    spare = max(spare - 4 * height * per_row, spare // 2)
+    factor = size * rows.count * columns
+    keep_factor = 1.15 * factor <= spare  # with room for oASIS's tiers
+    return Plan(keep_factor, height, (spare - keep_factor * factor) // per_row)

@@ -1,0 +1,127 @@
+"""A set of rows, with what the landmarks leave unexplained of each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._comm import Comm
+from .._data import Rows, in_memory
+from .basis import Basis, Extension
+
+
+@dataclass
+class Residuals:
+    """The paper's Δ = d − rowsum(F ∘ F) for some rows, as of the first `level` landmarks.
+
+    The same class holds a whole shard, the tiers that oASIS cuts from it, and a round's pool.
+    """
+
+    rows: Rows
+    indices: Tensor  # (n,) global and ascending
+    values: Tensor  # (n,) in float64, so that tiny decrements are not lost against the diagonal
+    factor: Tensor | None  # (n, at least level), or None if it is recomputed when needed
+    height: int  # rows in a tile
+    level: int = 0
+
+    def __len__(self) -> int:
+        return self.rows.count
+
+    def points(self) -> Tensor:
+        """All rows as one tensor. For pools only."""
+        return self.rows.take(torch.arange(len(self), device=self.values.device))
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """This pool in another precision."""
+        assert self.factor is not None
+        rows = in_memory(self.points().to(dtype))
+        return replace(self, rows=rows, factor=self.factor[:, : self.level].to(dtype))
+
+    def advance(self, basis: Basis) -> None:
+        """Account for the landmarks added since the last time."""
+        for _ in self.advancing(basis):
+            pass
+
+    def advancing(self, basis: Basis) -> Iterator[tuple[Tensor, Tensor]]:
+        """`advance`, showing each tile's earlier residuals and squared new features."""
+        level = self.level
+        if level == basis.size:
+            return
+        for span, _, _, squares in self._extended(basis, 0 if self.factor is None else level):
+            squares = squares[:, level - basis.size :]
+            yield self.values[span], squares
+            self.values[span] -= squares.sum(1)
+        if len(self):  # round-off must not leave a landmark enough to be chosen again
+            new = basis.indices[level : basis.size]
+            places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
+            self.values[places[self.indices[places] == new]] = 0
+        self.level = basis.size
+
+    def tiles(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Each tile's place, rows and features. The residuals must be up to date."""
+        if self.factor is None and basis.size:
+            return (tile[:3] for tile in self._extended(basis, 0))
+        factor = self.factor if self.factor is not None else basis.cholesky.new_empty(len(self), 0)
+        return ((span, x, factor[span, : basis.size]) for span, x in self.rows.tiles(self.height))
+
+    def take(self, positions: Tensor, basis: Basis, room: Tensor | None = None) -> Self:
+        """A copy of the rows at ascending positions. `room` is space for their factor."""
+        rows = in_memory(self.rows.take(positions))
+        if room is None:
+            room = basis.cholesky.new_empty(len(positions), self.level)
+        factor = room[: len(positions)]
+        indices, values = self.indices[positions], self.values[positions]
+        part = replace(self, rows=rows, indices=indices, values=values, factor=factor)
+        if self.level and self.factor is None:
+            for _ in part._extended(basis, 0):
+                pass
+        elif self.level and self.factor is not None:
+            for span in rows.spans(self.height):
+                factor[span, : self.level] = self.factor[:, : self.level].index_select(
+                    0, positions[span]
+                )
+        return part
+
+    def gather(self, comm: Comm, note: Sequence[float] = ()) -> tuple[Self, list[list[float]]]:
+        """These rows joined with those of the other ranks, and every rank's note."""
+        if comm.size == 1:
+            return self, [list(note)]
+        assert self.factor is not None
+        points = self.points()
+        parts = [self.indices[:, None], self.values[:, None], self.factor[:, : self.level]]
+        if points.is_sparse:
+            points = comm.gather(points)
+        else:
+            parts.append(points)
+        joined, notes = comm.gather_with_note(torch.cat([p.double() for p in parts], 1), note)
+        indices, values, factor, *rest = joined.split([p.shape[1] for p in parts], 1)
+        return replace(
+            self,
+            rows=in_memory(rest[0].to(points.dtype).contiguous() if rest else points),
+            indices=indices[:, 0].long(),
+            values=values[:, 0].contiguous(),
+            factor=factor.to(points.dtype).contiguous(),
+        ), notes
+
+    def against(self, other: "Residuals", basis: Basis) -> Tensor:
+        """The block of the residual matrix K − F Fᵀ between two pools."""
+        return self.unexplained(self.kernel_block(other, basis), other)
+
+    def kernel_block(self, other: "Residuals", basis: Basis) -> Tensor:
+        """The block of K between two pools."""
+        return basis.kernel._bind(other.points(), basis.origin)(self.points()).contiguous()
+
+    def unexplained(self, block: Tensor, other: "Residuals") -> Tensor:
+        """Subtract F Fᵀ from a `kernel_block`, in place."""
+        assert self.factor is not None and other.factor is not None
+        return block.addmm_(self.factor[:, : self.level], other.factor[:, : self.level].T, alpha=-1)
+
+    def _extended(self, basis: Basis, start: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        height = min(self.height, len(self))
+        extend = Extension(basis, start, height)
+        spare = basis.cholesky.new_empty(height if self.factor is None else 0, basis.size)
+        for span, x in self.rows.tiles(self.height):
+            factor = spare[: len(x)] if self.factor is None else self.factor[span]
+            yield span, x, factor, extend(x, factor)

@@ -1,0 +1,99 @@
+"""What a selection returns."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._data import as_matrix, as_rows, as_tensor, is_stream
+from .._precision import fitting, full_precision, working
+from ..kernels import Kernel
+from .basis import invert
+from .projection import FeatureMap
+
+StopReason = Literal["num_landmarks", "tol", "trace_tol", "time_limit", "exhausted"]
+
+
+class Selection:
+    """The landmarks that `select_landmarks` chose, and the approximation K ≈ C W⁻¹ Cᵀ.
+
+    Attributes:
+        indices: `(rank,)` row numbers in the order chosen. With a group, they count through the
+            shards in rank order. None for `"kmeans"`, whose landmarks are not rows.
+        cholesky: `(rank, rank)` lower factor of W, the kernel matrix of the landmarks.
+        kernel: The kernel, with any automatic bandwidth filled in.
+        stop_reason: `"num_landmarks"`, `"tol"`, `"trace_tol"`, `"time_limit"`, or `"exhausted"`
+            when only round-off is left to explain.
+        max_residuals: `(rank,)` largest residual after each landmark, over the largest diagonal
+            entry.
+        trace_errors: `(rank,)` trace of the residual after each landmark, over the trace.
+    """
+
+    def __init__(
+        self,
+        indices: Tensor | None,
+        points: Tensor,
+        cholesky: Tensor,
+        kernel: Kernel,
+        stop_reason: StopReason,
+        max_residuals: Tensor,
+        trace_errors: Tensor,
+    ) -> None:
+        self.indices, self._points, self.cholesky = indices, points, cholesky
+        self.kernel, self.stop_reason = kernel, stop_reason
+        self.max_residuals, self.trace_errors = max_residuals, trace_errors
+
+    @property
+    def rank(self) -> int:
+        """The number of landmarks."""
+        return len(self.cholesky)
+
+    @cached_property
+    def landmarks(self) -> Tensor:
+        """The `(rank, d)` landmarks. They are dense even if the data was sparse."""
+        return self._points.to_dense()
+
+    def features(self, x: Any) -> Tensor:
+        """The `(n, rank)` features Φ = C L⁻ᵀ, for which Φ Φᵀ is the Nyström approximation."""
+        if isinstance(x, Tensor):
+            x = self._checked(x)
+            return self._map(x.dtype)(x)
+        rows = as_rows(x)
+        _checks.width(rows.width, self._points.shape[1])
+        return self._map(rows.dtype).of(rows)
+
+    def columns(self, x: Any) -> Tensor:
+        """The paper's C: the `(n, rank)` kernel values, sparse for a sparse precomputed kernel."""
+        if is_stream(x):
+            rows = as_rows(x)
+            return torch.cat([self.columns(tile) for _, tile in rows.tiles(4096)])
+        x = self._checked(x).to(self.cholesky.device)
+        dtype = working(x.dtype, self.cholesky.dtype)
+        if not self.rank:
+            return self.cholesky.new_zeros(len(x), 0)
+        with full_precision(x.device):
+            return self.kernel._bind(self._points.to(dtype))(x.to(dtype))
+
+    def inverse(self) -> Tensor:
+        """The paper's W⁻¹. It squares the condition number, so prefer `features`."""
+        return torch.cholesky_inverse(self.cholesky)
+
+    @cached_property
+    def _projection(self) -> Tensor:
+        with fitting(), full_precision(self.cholesky.device):
+            return invert(self.cholesky).T.contiguous()
+
+    def _map(self, dtype: torch.dtype) -> FeatureMap:
+        return FeatureMap(self.kernel, self._points, self._projection, dtype)
+
+    def _checked(self, x: Any) -> Tensor:
+        matrix = as_tensor(as_matrix(x))
+        _checks.width(matrix.shape[1], self._points.shape[1])
+        return matrix
+
+    def __repr__(self) -> str:
+        return (
+            f"Selection(rank={self.rank}, stop_reason={self.stop_reason!r}, kernel={self.kernel})"
+        )

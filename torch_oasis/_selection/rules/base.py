@@ -1,0 +1,73 @@
+"""What the engine asks of a rule."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ... import _memory
+from ..._data import Shard
+from ...kernels._base import BuiltIn
+from ..elimination import Elimination, safe_pivot
+from ..residuals import Residuals
+from ..run import Run
+
+
+class Rule(ABC):
+    """Adds landmarks to a run. The engine applies them to the rows and decides when to stop."""
+
+    greedy = False  # each pivot is the largest residual
+    # See `safe_pivot`. Less suffices for rules that take their sample in greedy order.
+    caution = 0.5
+    needs_targets = False
+    picks_rows = True  # the landmarks are rows of the data
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @classmethod
+    @abstractmethod
+    def working_bytes(cls, shard: Shard, capacity: int) -> int:
+        """The memory that a round needs."""
+
+    @abstractmethod
+    def extend(self, limit: int) -> None:
+        """Add at most `limit` landmarks. Every residual is up to date on entry."""
+
+    def open_residuals(self) -> Tensor:
+        """This rank's residuals, with zero for rows that are too small to pivot on."""
+        values, peak = self.run.residuals.values, self.run.history.peaks[-1]
+        return values.where(values > safe_pivot(self.run.floor, peak, self.caution), 0)
+
+    def scoring_dtype(self) -> torch.dtype:
+        """float32 halves the cost of scores, and serves while the residuals dwarf its round-off."""
+        run = self.run
+        large = run.history.traces[-1] > 1e-3 * run.scale * run.shard.total
+        spread, offset = float(run.shard.variance.sum()), float(run.shard.mean.square().sum())
+        in_range = all(1e-9 < each < 1e9 for each in (run.scale, spread)) and offset < 1e3 * spread
+        safe = large and in_range and isinstance(run.basis.kernel, BuiltIn)
+        return torch.float32 if safe else run.shard.rows.dtype
+
+    def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:
+        """Add the pivots that a function takes from a pool."""
+        self.run.choose(pool, limit, pivots, self.caution)
+
+
+def pool_bytes(shard: Shard, capacity: int, rows: int, against: int | None = None) -> int:
+    """The memory for a pool, its copies in messages, and its block of the residual matrix."""
+    rows = min(rows, shard.total)
+    copies = 2 if shard.comm.size == 1 else 5
+    return 8 * rows * (copies * (capacity + shard.rows.entries_per_row) + 2 * (against or rows))
+
+
+def whole_matrix_bytes(shard: Shard, capacity: int, method: str) -> int:
+    """`pool_bytes` for a pool of all rows, or a quick refusal."""
+    needed = pool_bytes(shard, capacity, shard.total)
+    _memory.require(
+        needed,
+        shard.memory_limit,
+        f'method="{method}" forms the whole {shard.total:,} × {shard.total:,} matrix, which',
+        'use method="trace", which comes close at linear cost',
+    )
+    return needed

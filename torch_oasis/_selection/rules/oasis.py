@@ -1,0 +1,85 @@
+"""oASIS: always the row with the largest residual (Patel et al., arXiv:1505.05208).
+
+Residuals only fall, so a stale one is an upper bound. Take the best rows, and note the best that
+was left out: greedy pivots among the few are provably the global ones for as long as they beat
+it. Armstrong and Damle use that argument for pivoted QR. Here it is nested: each tier holds the
+best eighth of the one above, and a tier is brought up to date only when those below are spent.
+Short rounds then touch few rows, and the whole data sees few, wide blocks.
+"""
+
+import math
+from collections.abc import Sequence
+
+from ... import _memory
+from ..._data import Shard
+from ..elimination import Elimination
+from ..plan import Tuning
+from ..ranking import Standing
+from ..residuals import Residuals
+from ..run import Run
+from .base import Rule, pool_bytes
+
+
+class Oasis(Rule):
+    """Greedy pivoted Cholesky."""
+
+    greedy = True
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        pool, ratio, rows = run.tuning.pool, run.tuning.ratio, run.shard.rows
+        # Twice an even share allows for uneven ranks, and keeps the gather from growing with them.
+        self._share = min(pool, max(math.ceil(2 * pool / run.comm.size), 2))
+        # The depth comes from the global count, since ranks must descend together.
+        depth = max(math.ceil(math.log(run.shard.total / pool, ratio) - 1.2), 0)
+        first = min(rows.count // ratio, run.plan.spare_rows * (ratio - 1) // ratio)
+        sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
+        self._rooms = [_memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
+
+    @classmethod
+    def working_bytes(cls, shard: Shard, capacity: int) -> int:
+        return pool_bytes(shard, capacity, 2 * Tuning.pool)
+
+    def extend(self, limit: int) -> None:
+        self._goal = self.run.basis.size + limit
+        self._descend(self.run.residuals, [])
+
+    def _descend(self, tier: Residuals, cuts: list[Standing]) -> list[Standing]:
+        """Take pivots from an up-to-date tier until it must be updated and ranked again.
+
+        `cuts` are the best rows left out on the way down to `tier`, on this rank. The result
+        lists them for all ranks, then the cuts below, then the best row left in the last pool.
+        """
+        run, depth = self.run, len(cuts)
+        if depth == len(self._rooms):
+            return self._round(tier, cuts)
+        positions, cut = run.ranking.top(tier, len(self._rooms[depth]))
+        inner = tier.take(positions, run.basis, self._rooms[depth])
+        while True:
+            standings = self._descend(inner, [*cuts, cut])
+            outside, inside = standings[: depth + 1], standings[depth + 1 :]
+            if run.basis.size == self._goal or max(inside) <= max(*outside, self._enough()):
+                return standings
+            inner.advance(run.basis)
+
+    def _round(self, tier: Residuals, cuts: list[Standing]) -> list[Standing]:
+        run, ranking = self.run, self.run.ranking
+        positions, cut = ranking.top(tier, self._share)
+        note = [number for standing in (*cuts, cut) for number in standing]
+        pool, notes = tier.take(positions, run.basis).gather(run.comm, note)
+        cuts = [max(Standing(*each[i : i + 2]) for each in notes) for i in range(0, len(note), 2)]
+        limit = min(self._goal - run.basis.size, run.tuning.pool)
+
+        def choice() -> tuple[Elimination, Sequence[float]]:
+            best, left_out = ranking.top(pool, run.tuning.pool)
+            trimmed = pool if len(best) == len(pool) else pool.take(best, run.basis)
+            elimination = run.eliminate(trimmed, limit)
+            bar = max(*cuts, left_out, ranking.at_least(run.tolerance))
+            return elimination, max(ranking.greedy(elimination, bar), left_out)
+
+        return [*cuts, Standing(*run.decide(pool, limit, choice))]
+
+    def _enough(self) -> Standing:
+        """Rows that round to the stopping level, or lower, are left for the engine to judge."""
+        level = max(self.run.floor, self.run.tolerance)
+        return Standing(self.run.ranking.at_least(level).key, math.inf)

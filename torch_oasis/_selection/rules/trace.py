@@ -1,0 +1,97 @@
+"""Farahat's criterion, estimated from sampled rows at linear cost.
+
+Pivoting on row c lowers the trace of the residual matrix R by ‖R[:, c]‖² / R[c, c] (Farahat,
+Ghodsi and Kamel, 2011). The candidates' own rows enter that norm exactly, and the other rows
+through probes that are drawn by residual and weighted by inverse probability.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._data import Shard
+from ..elimination import Array, Elimination
+from .base import Rule, pool_bytes
+
+_CANDIDATES = 384
+_PROBES = 1536
+_FEWEST, _MOST = 24, 128  # pivots in a round
+# Scores are downdated, so they lose their digits once a residual has fallen this far.
+_DECAY = 1e-3
+
+
+class Trace(Rule):
+    """The candidate that lowers the trace most."""
+
+    @classmethod
+    def working_bytes(cls, shard: Shard, capacity: int) -> int:
+        return pool_bytes(shard, capacity, _CANDIDATES + _PROBES, _CANDIDATES)
+
+    def extend(self, limit: int) -> None:
+        run = self.run
+        weights = self.open_residuals()
+        if run.shard.total <= _CANDIDATES:
+            return choose_exactly(self, min(limit, _MOST))
+        candidates = run.draw(weights, _CANDIDATES)[0].unique()
+        weights[candidates] = 0
+        drawn, total = run.draw(weights, _PROBES, stream=1)
+        positions, repeats = drawn.unique(return_counts=True)
+        importance = run.comm.gather(repeats * (total / _PROBES) / weights[positions])
+        probes, pool = run.pool(positions), run.pool(candidates)
+
+        def rule(elimination: Elimination) -> None:
+            gram = _gram(elimination.matrix())
+            if len(probes):
+                dtype = self.scoring_dtype()
+                block = probes.to(dtype).against(pool.to(dtype), run.basis)
+                gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
+            columns = gram.numpy()
+            lower_trace(elimination, columns.diagonal().copy(), columns.__getitem__, exact=False)
+
+        # Early pivots change the residual most, so early rounds are short.
+        return self.choose(pool, min(limit, max(_FEWEST, min(run.basis.size // 2, _MOST))), rule)
+
+
+def choose_exactly(rule: Rule, limit: int) -> None:
+    """A round in which every row is a candidate, and so none is left to probe."""
+    run = rule.run
+
+    def exact(elimination: Elimination) -> None:
+        matrix = elimination.matrix().clone()
+        norms = torch.linalg.vector_norm(matrix, dim=1).square().numpy()
+        lower_trace(elimination, norms, lambda c: (matrix @ matrix[c]).numpy(), exact=True)
+
+    rule.choose(run.pool(rule.open_residuals().nonzero()[:, 0]), limit, exact)
+
+
+def lower_trace(
+    pool: Elimination, norms: Array, gram_column: Callable[[int], Array], *, exact: bool
+) -> None:
+    """Pivot by norms / residual, where M = RᵀR has that diagonal and those columns.
+
+    A pivot with feature f turns M into M − f uᵀ − u fᵀ, where u = M[:, c] / f[c] − f M[c, c] /
+    (2 f[c]²). Only the diagonal and the pivots' columns are ever brought up to date.
+
+    Args:
+        exact: End the round when the winner's score is stale, instead of passing over it.
+    """
+    features, updates = np.empty((2, pool.limit, len(norms)))
+    trusted = _DECAY * pool.residual
+    for done in range(pool.limit):
+        eligible = pool.residual > (pool.floor if exact else np.maximum(trusted, pool.floor))
+        scores = np.divide(norms, pool.residual, out=np.full_like(norms, -np.inf), where=eligible)
+        # Duplicates tie up to round-off. The first of them wins.
+        best = int((scores >= scores.max() - 1e-9 * abs(scores.max())).argmax())
+        if not eligible[best] or pool.residual[best] < trusted[best]:
+            return
+        column = gram_column(best) - np.einsum("j,jp->p", updates[:done, best], features[:done])
+        column -= np.einsum("j,jp->p", features[:done, best], updates[:done])
+        features[done] = feature = pool.pivot(best)
+        updates[done] = column / feature[best] - feature * (column[best] / (2 * feature[best] ** 2))
+        norms -= 2 * feature * updates[done]
+
+
+def _gram(block: Tensor) -> Tensor:
+    return (block.T @ block).cpu()
