@@ -1,0 +1,37 @@
+import os
+
+# Test files run side by side, and so do the ranks that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+from ranks import Ranks
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=["cpu", "meta"])
+def any_default_device(request):
+    """With "meta" as the default, a tensor made without a device cannot meet the CPU inputs."""
+    with torch.device(request.param):
+        yield
+
+
+@pytest.fixture(scope="session")
+def abalone():
+    from sklego.datasets import load_abalone
+
+    frame = load_abalone(as_frame=True).drop(columns="sex")
+    return torch.from_numpy(np.array(frame, dtype=np.float64))
+
+
+@pytest.fixture(scope="session")
+def ranks():
+    """Three worker processes, started once."""
+    workers = Ranks(3)
+    yield workers
+    workers.close()

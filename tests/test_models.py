@@ -1,0 +1,172 @@
+"""Ridge heads and spectral methods."""
+
+import numpy as np
+import oracles
+import pytest
+import torch
+from oracles import array, close, gaussian, normal
+from sklearn import decomposition, linear_model
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_oasis import (
+    SEED,
+    DiffusionMap,
+    KernelEigen,
+    KernelPCA,
+    KernelRidge,
+    KernelRidgeClassifier,
+    NystromFeatures,
+    SpectralClustering,
+    kernels,
+)
+
+pytestmark = pytest.mark.usefixtures("any_default_device")
+
+
+def close_up_to_sign(a, b, atol=1e-7):
+    close(array(a) * np.sign((array(a) * array(b)).sum(0)), b, atol)
+
+
+@pytest.mark.parametrize("shape", [(700,), (700, 3)])
+@pytest.mark.parametrize("alpha", [0, 1e-3, 5.0])
+def test_ridge_equals_a_dense_solve(shape, alpha):
+    x, y, new = normal(700, 6), normal(*shape, seed=1) + 10, normal(9, 6, seed=2)
+    model = KernelRidge(NystromFeatures(6, 300), alpha).fit(x, y)
+    peer = linear_model.Ridge(alpha, solver="svd").fit(array(model.layer(x)), array(y))
+    close(model.predict(new), peer.predict(array(model.layer(new))), 1e-6)
+
+
+def test_ridge_chooses_alpha_by_generalised_cross_validation():
+    x = normal(200, 2)
+    y, alphas = x[:, 0].sin() + 0.3 * normal(200, seed=1), np.logspace(-5, 3, 9)
+    model = KernelRidge(NystromFeatures(2, 40), alphas).fit(x, y)
+    features = array(model.layer(x))
+    features -= features.mean(0)
+
+    def score(alpha):
+        hat = (
+            features @ np.linalg.solve(features.T @ features + alpha * np.eye(40), features.T)
+            + 1 / 200
+        )
+        return ((array(y) - hat @ array(y)) ** 2).sum() / (200 - np.trace(hat)) ** 2
+
+    assert alphas[0] < float(model.chosen_alpha) == min(alphas, key=score) < alphas[-1]
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_ridge_classifier(classes):
+    x, y = oracles.blobs(400, classes, spread=3)
+    y = 10 * y - 5
+    layer = NystromFeatures(4, 30, method="supervised")
+    model = KernelRidgeClassifier(layer).fit(DataLoader(TensorDataset(x, y), 64))
+    peer = linear_model.RidgeClassifier(1e-3).fit(array(layer(x)), y.numpy())
+    assert model.predict(x).tolist() == peer.predict(array(layer(x))).tolist()
+    assert torch.equal(model.predict(x.numpy()), model.predict(x))
+
+
+def test_a_fitted_layer_is_kept_and_a_failed_fit_changes_nothing():
+    x, y = oracles.blobs(100)
+    model = KernelRidgeClassifier(NystromFeatures(4, 10))
+    with pytest.raises(ValueError, match="one for each row"):
+        model.fit(x, torch.stack([y, y], 1))
+    assert not model.layer.is_fitted
+    with pytest.raises(RuntimeError, match="not fitted"):
+        model.predict(x)
+    landmarks, scores = model.fit(x, y).layer.landmarks.clone(), model(x)
+    with pytest.raises(ValueError, match="whole numbers"):
+        model.fit(x, y + 0.5)
+    assert torch.equal(model(x), scores)
+    assert torch.equal(model.fit(2 * x, y).layer.landmarks, landmarks)
+
+
+def test_eigendecomposition():
+    x = normal(300, 3)
+    model = KernelEigen(NystromFeatures(3, 40), 5).fit(x)
+    matrix, indices = gaussian(x), model.layer.indices.numpy()
+    values, vectors = np.linalg.eigh(oracles.nystrom(matrix, indices))
+    close(model.eigenvalues, values[:-6:-1])
+    close_up_to_sign(model(x), vectors[:, :-6:-1])
+    cheap = KernelEigen(model.layer, 5, orthonormal=False).fit(x)
+    values, vectors = (
+        each[..., :-6:-1] for each in np.linalg.eigh(matrix[np.ix_(indices, indices)])
+    )
+    close(cheap.eigenvalues, 300 / 40 * values)
+    close_up_to_sign(cheap(x), np.sqrt(40 / 300) * matrix[:, indices] @ vectors / values)
+
+
+def test_kernel_pca_equals_scikit_learns():
+    x, new = normal(120, 4), normal(30, 4, seed=1)
+    model = KernelPCA(NystromFeatures(4, 120, kernels.Gaussian(gamma=0.4)), 5).fit(x)
+    peer = decomposition.KernelPCA(5, kernel="rbf", gamma=0.4).fit(x.numpy())
+    close(model.eigenvalues, peer.eigenvalues_)
+    close_up_to_sign(model(new), peer.transform(new.numpy()))
+
+
+@pytest.mark.parametrize(("alpha", "time"), [(0, 1), (0.5, 0), (1, 3)])
+def test_diffusion_map_equals_a_dense_eigensolve(alpha, time):
+    x, new = normal(120, 4), normal(30, 4, seed=1)
+    model = DiffusionMap(
+        NystromFeatures(4, 120, kernels.Gaussian(1.2)), 4, alpha=alpha, time=time
+    ).fit(x)
+    density = gaussian(x, bandwidth=1.2).sum(1) ** -alpha
+    weights = density[:, None] * gaussian(x, bandwidth=1.2) * density
+    degrees = weights.sum(1)
+    values, vectors = (
+        each[..., -2:-6:-1]
+        for each in np.linalg.eigh(weights / np.sqrt(np.outer(degrees, degrees)))
+    )
+    psi = vectors * np.sqrt(degrees.sum() / degrees)[:, None]
+    close(model.eigenvalues, values)
+    close_up_to_sign(model(x), psi * values**time)
+    step = gaussian(new, x, 1.2) * density
+    close_up_to_sign(model(new), step / step.sum(1, keepdims=True) @ psi * values ** (time - 1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_spectral_clustering_separates_moons(dtype):
+    x, y = make_moons(3000, noise=0.05, random_state=0)
+    model = SpectralClustering(NystromFeatures(2, 200, kernels.Gaussian(0.11)), 2).fit(
+        x[:2000].astype(dtype)
+    )
+    assert adjusted_rand_score(y, model.predict(x.astype(dtype)).numpy()) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:.*next to nothing")
+@pytest.mark.parametrize("model", [DiffusionMap, SpectralClustering])
+def test_vanishing_degrees_warn_and_stay_finite(model):
+    x = normal(500, 3)
+    with pytest.warns(UserWarning, match="estimated degrees.*more landmarks or a larger bandwidth"):
+        fitted = model(NystromFeatures(3, 8, kernels.Gaussian(0.1)), 2).fit(x)
+    assert fitted(x).isfinite().all()
+
+
+def test_more_components_than_landmarks():
+    with pytest.raises(ValueError, match="num_components=9 needs at least 9 landmarks"):
+        KernelPCA(NystromFeatures(3, 8), 9)
+    x = normal(50, 2)
+    assert not KernelPCA(NystromFeatures(2, 8, "linear"), 4).fit(x)(x)[:, 2:].any()
+
+
+@pytest.mark.parametrize(
+    ("make", "labelled"),
+    [
+        (lambda: KernelRidge(NystromFeatures(4, 20), [0.1, 1]), True),
+        (lambda: KernelRidgeClassifier(NystromFeatures(4, 20)), True),
+        (lambda: KernelEigen(NystromFeatures(4, 20), 3, orthonormal=False), False),
+        (lambda: KernelPCA(NystromFeatures(4, 20), 3), False),
+        (lambda: DiffusionMap(NystromFeatures(4, 20), 3, alpha=1, time=2), False),
+        (lambda: SpectralClustering(NystromFeatures(4, 20), 3), False),
+        (lambda: SEED(4, 20, 3, kernel="gaussian"), True),
+    ],
+)
+def test_models_save_and_load(tmp_path, make, labelled):
+    x, y = oracles.blobs(100)
+    model, fresh = make().fit(x, y) if labelled else make().fit(x), make()
+    model.save(tmp_path / "model.pt")
+    fresh.load_state_dict(model.state_dict())
+    for other in (fresh, type(model).load(tmp_path / "model.pt")):
+        assert torch.equal(other(x), model(x))
+    with pytest.raises(ValueError, match=f"holds a {type(model).__name__}"):
+        NystromFeatures.load(tmp_path / "model.pt")

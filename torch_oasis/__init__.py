@@ -1,0 +1,29 @@
+"""Adaptive Nyström landmarks for PyTorch. The names listed here are the public interface."""
+
+from . import kernels
+from ._features import NystromFeatures
+from ._models.omp import omp
+from ._models.ridge import KernelRidge, KernelRidgeClassifier
+from ._models.seed import SEED
+from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
+from ._selection.api import select_landmarks
+from ._selection.error import approximation_error
+from ._selection.result import Selection
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SEED",
+    "DiffusionMap",
+    "KernelEigen",
+    "KernelPCA",
+    "KernelRidge",
+    "KernelRidgeClassifier",
+    "NystromFeatures",
+    "Selection",
+    "SpectralClustering",
+    "approximation_error",
+    "kernels",
+    "omp",
+    "select_landmarks",
+]

@@ -1,0 +1,1 @@
+"""What is done with features: ridge regression, sparse coding and spectral methods."""

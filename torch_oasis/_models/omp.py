@@ -1,0 +1,180 @@
+"""Batched orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _memory
+from .._data import Rows, as_matrix, as_rows, as_tensor, in_memory
+from .._data.shard import bad_value
+from .._precision import full_precision, working
+from ..kernels._dot import inverse_lengths
+from ..kernels._products import inner_products, squared_norms
+
+_TILE_ENTRIES = 1 << 21
+
+
+class Codes(NamedTuple):
+    """Sparse codes with a fixed number of slots for each row. Unused slots hold zero."""
+
+    atoms: Tensor  # (n, sparsity) indices
+    values: Tensor  # (n, sparsity)
+    errors: Tensor  # (n,) relative residual norms
+
+    @staticmethod
+    def join(parts: Iterable["Codes"]) -> "Codes":
+        """The codes of successive tiles."""
+        return Codes(*map(torch.cat, zip(*parts, strict=True)))
+
+    def dense(self, width: int) -> Tensor:
+        """The `(n, width)` matrix."""
+        result = _memory.zeros(len(self.values), width, self.values.dtype, self.values.device)
+        return result.scatter_add_(1, self.atoms, self.values)
+
+    def sparse(self, width: int) -> Tensor:
+        """The same, as a COO tensor."""
+        rows, slots = self.values.nonzero().T
+        indices, values = torch.stack([rows, self.atoms[rows, slots]]), self.values[rows, slots]
+        shape = (len(self.values), width)
+        return torch.sparse_coo_tensor(
+            indices, values, shape, device=values.device, check_invariants=False
+        ).coalesce()
+
+    def combine(self, table: Tensor) -> Tensor:
+        """`dense() @ table`, without the dense matrix."""
+        weights = self.values.to(table.dtype)
+        return torch.nn.functional.embedding_bag(
+            self.atoms, table, mode="sum", per_sample_weights=weights
+        )
+
+
+def omp(
+    dictionary: Any,
+    signals: Any,
+    sparsity: int | None = None,
+    tol: float | None = None,
+    *,
+    sparse: bool = False,
+) -> Tensor:
+    """Codes with few nonzeros, for which `codes @ dictionary` is close to `signals`.
+
+    Each step adds the atom most correlated with the residual, then refits by least squares.
+    Gradients pass through the coefficients, at fixed support.
+
+    Args:
+        dictionary: `(m, d)` atoms, of any length.
+        signals: `(n, d)` rows to code.
+        sparsity: The most atoms for a row. By default a tenth of d, as in scikit-learn, or no
+            limit if `tol` is given.
+        tol: A row stops once its residual norm is at most `tol` × its own norm.
+        sparse: Whether the `(n, m)` result has the COO layout, which suits large n.
+
+    Example:
+        >>> omp(2 * torch.eye(3), torch.tensor([[4.0, 0.1, -2.0]]), sparsity=2)
+        tensor([[ 2.,  0., -1.]])
+    """
+    atoms, signals = as_tensor(as_matrix(dictionary)).to_dense(), as_tensor(as_matrix(signals))
+    _checks.width(signals.shape[1], atoms.shape[1])
+    if not atoms.numel():
+        raise ValueError("The dictionary is empty; pass at least one atom.")
+    if sparsity is None:
+        sparsity = max(atoms.shape[1] // 10, 1) if tol is None else len(atoms)
+    dtype = working(atoms.dtype, signals.dtype)
+    atoms = atoms.to(signals.device, dtype)
+    require_finite(atoms, "The dictionary")
+    with full_precision(atoms.device):
+        sparsity = min(_checks.count("sparsity", sparsity), atoms.shape[1])
+        pursuit, products = Pursuit(atoms @ atoms.T, sparsity, tol), inner_products(atoms)
+        parts = []
+        for x in pursuit.tiles(signals):
+            energies = squared_norms(x := x.to(dtype))
+            if not energies.isfinite().all():
+                require_finite(signals, "signals")
+            parts.append(pursuit(products(x), energies))
+    codes = Codes.join(parts)
+    return codes.sparse(len(atoms)) if sparse else codes.dense(len(atoms))
+
+
+def require_finite(matrix: Tensor, name: str) -> None:
+    """Refuse NaN and inf, saying where."""
+    if not (matrix.values() if matrix.is_sparse else matrix).isfinite().all():
+        raise bad_value(in_memory(matrix), name)
+
+
+class Pursuit:
+    """Codes rows from their products with the atoms, so it works in any kernel's feature space."""
+
+    def __init__(self, gram: Tensor, sparsity: int, tol: float | None) -> None:
+        self._scales = inverse_lengths(gram.diagonal())
+        self._gram = gram * self._scales * self._scales[:, None]
+        self._sparsity = min(sparsity, len(gram))
+        self._noise = 16 * torch.finfo(gram.dtype).eps
+        self._enough = 0.0 if tol is None else _checks.number("tol", tol, zero=True) ** 2
+        self.height = max(min(_TILE_ENTRIES // (len(gram) + self._sparsity**2), 1024), 16)
+
+    def tiles(self, x: Tensor | Rows) -> Iterable[Tensor]:
+        """The rows in pieces that stay in cache. There is always at least one."""
+        if isinstance(x, Tensor) and not x.is_sparse:
+            return x.split(self.height)
+        rows = as_rows(x)
+        if not rows.count:
+            return [self._gram.new_zeros(0, rows.width)]
+        return (tile for _, tile in rows.tiles(self.height))
+
+    def __call__(self, products: Tensor, energies: Tensor, banned: Tensor | None = None) -> Codes:
+        """Code a tile from its `(n, m)` products and `(n,)` squared norms.
+
+        Args:
+            banned: An `(n, m)` mask of atoms that a row must not use.
+        """
+        products = products * self._scales
+        with torch.no_grad():
+            atoms, values, left, used = self._pursue(products, energies, banned)
+        if products.requires_grad or self._gram.requires_grad:
+            values = self._refit(products, atoms, used)
+            left = energies - (values * products.gather(1, atoms)).sum(1)
+        errors = left * inverse_lengths(left) * inverse_lengths(energies)
+        return Codes(atoms, values * self._scales[atoms], errors)
+
+    def _pursue(
+        self, products: Tensor, energies: Tensor, banned: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        n, most, gram = len(products), self._sparsity, self._gram
+        atoms = torch.zeros(n, most, dtype=torch.int64, device=gram.device)
+        used = torch.zeros_like(atoms, dtype=torch.bool)
+        values = gram.new_zeros(n, most)
+        # Each row's inverse Cholesky factor of its support, so that a step needs no solve.
+        inverse = gram.new_zeros(n, most, most)
+        left, correlations = energies.clone(), products.clone()
+        enough = max(self._enough, self._noise) * energies
+        active = left > enough
+        for k in range(most):
+            sizes = correlations.abs()
+            best = (sizes if banned is None else sizes.masked_fill_(banned, 0)).max(1, keepdim=True)
+            overlap = (inverse[:, :k, :k] * gram[best.indices, atoms[:, :k]][:, None]).sum(2)
+            fresh = 1 - overlap.square().sum(1)
+            # A row ends when its best atom is dependent on its support, or of no use.
+            active &= (fresh > (k + 1) * self._noise) & (
+                best.values[:, 0] > self._noise * energies.sqrt()
+            )
+            scale = inverse_lengths(fresh) * active
+            inverse[:, k, :k] = (overlap[:, :, None] * inverse[:, :k, :k]).sum(1) * -scale[:, None]
+            inverse[:, k, k], atoms[:, k], used[:, k] = scale, best.indices[:, 0], active
+            step = correlations.gather(1, best.indices)[:, 0] * scale
+            values.addcmul_(inverse[:, k], step[:, None])
+            left -= step.square()
+            active &= left > enough
+            if k + 1 == most or not active.any():
+                break
+            support = Codes(atoms[:, : k + 1], values[:, : k + 1], left)
+            torch.sub(products, support.combine(gram), out=correlations)
+        return atoms, values, left, used
+
+    def _refit(self, products: Tensor, atoms: Tensor, used: Tensor) -> Tensor:
+        """The same coefficients by a least-squares solve, which autograd can follow."""
+        identity = torch.eye(self._sparsity, dtype=products.dtype, device=products.device)
+        inner = self._gram[atoms[:, :, None], atoms[:, None]]
+        inner = torch.where(used[:, :, None] & used[:, None], inner, identity)
+        return torch.linalg.solve_ex(inner, products.gather(1, atoms) * used).result

@@ -1,0 +1,271 @@
+"""Sparse self-expressive decomposition (Dyer, Goldstein, Patel, Kording and Baraniuk, 2015)."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._alignment import Report, match_slots
+from .._comm import Comm, Group
+from .._data import Shard, as_input, one_hot, shaped_like
+from .._module import Model
+from .._precision import default_device, full_precision, working
+from .._selection.api import Job, session
+from .._selection.options import Options
+from .._whitening import unexplained_trace
+from ..kernels._dot import Normalised, inverse_lengths
+from ..kernels._names import KernelLike, as_kernel
+from .coclustering import cocluster
+from .omp import Codes, Pursuit
+
+_WITNESSES = 512
+
+
+class SEED(Model):
+    """Writes each row as a sparse combination of a few rows of the data, the atoms.
+
+    oASIS picks the atoms from the rows scaled to unit length, and `omp` finds the codes. Calling
+    the module gives them, with gradients to the input at fixed support.
+
+    Args:
+        in_features: The width d of the input.
+        num_atoms: The width m of the codes, and the most atoms to choose. With the linear kernel
+            no more than d are independent.
+        sparsity: The most atoms in a code.
+        tol: A row stops once its residual norm is at most `tol` × its own norm.
+        kernel: Any but `"linear"` codes the rows in that kernel's feature space.
+
+    Attributes:
+        atoms: `(m, d)` rows of the data, as given. Unused slots are inert.
+        indices: `(m,)` their row numbers, or -1 for an unused slot.
+
+    Example:
+        >>> x = torch.randn(200, 3) @ torch.randn(3, 20)
+        >>> seed = SEED(20, 8).fit(x)
+        >>> seed.rank, torch.allclose(seed.reconstruct(x), x, atol=1e-3)
+        (3, True)
+    """
+
+    atoms: Tensor
+    indices: Tensor
+    atom_scores: Tensor  # the outlier score of each atom's own row
+    labels: Tensor  # each atom's class, if the fit had targets
+    _resizable = ("labels",)
+
+    def __init__(
+        self,
+        in_features: int,
+        num_atoms: int,
+        sparsity: int = 10,
+        *,
+        tol: float | None = None,
+        kernel: KernelLike = "linear",
+    ) -> None:
+        super().__init__()
+        self.in_features = _checks.count("in_features", in_features)
+        self.num_atoms = _checks.count("num_atoms", num_atoms)
+        self.sparsity = _checks.count("sparsity", sparsity)
+        self.tol = None if tol is None else _checks.number("tol", tol, zero=True)
+        device, dtype = default_device(), working(torch.get_default_dtype())
+        self.kernel = as_kernel(kernel)._for_module().to(device)
+        self.register_buffer(
+            "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
+        )
+        self.register_buffer("indices", torch.full((num_atoms,), -1, device=device))
+        self.register_buffer("atom_scores", self.atoms.new_zeros(num_atoms))
+        self.register_buffer("labels", self.indices.new_zeros(0))
+
+    @property
+    def rank(self) -> int:
+        """The number of atoms in use."""
+        return int((self.indices >= 0).sum())
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether there are atoms."""
+        return self.rank > 0
+
+    def fit(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
+        """Choose the atoms. Integer `targets` label them, for `predict`."""
+        self._fit(x, targets, group, keep_slots=False)
+        return self
+
+    def refresh(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
+        """`fit`, with each new atom in the slot of the old atom most like it."""
+        self._refresh(x, targets, group, ())
+        return self
+
+    def forward(self, x: Any, *, sparse: bool = False) -> Tensor:
+        """The `(*, num_atoms)` codes; with `sparse`, as an `(n, num_atoms)` COO matrix."""
+        codes = self._encode(x)
+        return (
+            codes.sparse(self.num_atoms) if sparse else shaped_like(x, codes.dense(self.num_atoms))
+        )
+
+    def reconstruct(self, x: Any) -> Tensor:
+        """`codes @ atoms`, which denoises. Outside the linear kernel it is a rough pre-image."""
+        codes = self._encode(x)
+        return shaped_like(x, codes.combine(self.atoms.to(codes.values.dtype, copy=True)))
+
+    @torch.no_grad()
+    def outlier_scores(self, x: Any) -> Tensor:
+        """Each row's relative residual norm, from 0 to 1.
+
+        oASIS favours outliers as atoms, and an atom codes itself perfectly. So an atom's score is
+        its residual when coded by a sample of the other fitted rows.
+        """
+        errors = [
+            torch.where(own.any(1), self.atom_scores[own.byte().argmax(1)], codes.errors)
+            for codes, own in self._tiles(x, leave_out=True)
+        ]
+        return shaped_like(x, torch.cat(errors)[:, None])[..., 0]
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> Tensor:
+        """The class whose atoms leave the least residual (Wright et al., 2009)."""
+        if not len(self.labels):
+            raise RuntimeError("The atoms have no labels; call fit(x, targets) before predict.")
+        members, classes = one_hot(self.labels, Comm())
+        gram, labels = self._gram(self.atoms), []
+        for codes, products in self._tiles(x):
+            own = members[codes.atoms] * codes.values[:, :, None]  # (n, sparsity, classes)
+            inner = gram[codes.atoms[:, :, None], codes.atoms[:, None]].to(own.dtype)
+            pull = 2 * products.gather(1, codes.atoms)[:, :, None]
+            labels.append(classes[(own * (pull - inner @ own)).sum(1).argmax(1)])
+        return shaped_like(x, torch.cat(labels)[:, None])[..., 0]
+
+    def cluster(self, x: Any, num_clusters: int, *, seed: int = 0, group: Group = None) -> Tensor:
+        """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
+        with session(group) as comm:
+            count = _checks.count("num_clusters", num_clusters)
+            comm.agree(num_clusters=count, seed=seed)
+            links = Codes.join(self._links(x))
+            return cocluster(links, self.num_atoms, count, comm, seed)
+
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, num_atoms={self.num_atoms}, sparsity={self.sparsity}"
+        )
+
+    def _refresh(self, x: Any, targets: Any, group: Group, optimizers: Iterable[Any]) -> Report:
+        return self._fit(x, targets, group, keep_slots=self.is_fitted)
+
+    def _fit(self, x: Any, targets: Any, group: Group, *, keep_slots: bool) -> Report:
+        with session(group) as comm, full_precision(self.atoms.device):
+            like, options = self.atoms, Options(self.num_atoms)
+            form = {"width": self.in_features, "dtype": like.dtype, "device": like.device}
+            job = Job(
+                x,
+                targets,
+                Normalised(self.kernel),
+                options,
+                comm,
+                needs=None if targets is None else "labels",
+                **form,
+            )
+            selection = job.select().selection
+            if not selection.rank:
+                raise ValueError("Every row is zero, so there are no atoms; pass other data.")
+            assert selection.indices is not None and isinstance(job.kernel, Normalised)
+            slots, error = torch.arange(selection.rank, device=like.device), 0.0
+            if keep_slots:
+                similarity = job.kernel(selection.landmarks, like) * (self.indices >= 0)
+                slots = comm.broadcast(match_slots(similarity.abs()))
+                kept = similarity.gather(1, slots[:, None]).square().mean()
+                error = float((1 - kept).clamp(min=0).sqrt())
+            atoms = (
+                selection.landmarks[:1]
+                .repeat(self.num_atoms, 1)
+                .index_put_((slots,), selection.landmarks)
+            )
+            indices = torch.full_like(self.indices, -1).index_put_((slots,), selection.indices)
+            labels = _labels(job.shard, indices.where(indices >= 0, selection.indices[0]))
+            scores = comm.broadcast(self._atom_scores(job, atoms, selection.indices))
+        if job.kernel.base is not self.kernel:
+            self.kernel.load_state_dict(job.kernel.base.state_dict())
+        state = {"atoms": atoms, "indices": indices, "labels": labels, "atom_scores": scores}
+        for name, value in state.items():
+            self._assign(name, value)
+        return Report(selection.rank, float(selection.trace_errors[-1]), error)
+
+    def _atom_scores(self, job: Job, atoms: Tensor, chosen: Tensor) -> Tensor:
+        total, kernel = job.shard.total, job.kernel
+        size = min(total, len(atoms) + _WITNESSES)
+        drawn = np.random.default_rng(0).choice(total, size, replace=False)
+        others = job.shard.take(torch.from_numpy(np.setdiff1d(drawn, chosen.cpu().numpy())))
+        if not len(others):
+            return atoms.new_ones(len(atoms))
+        pursuit = Pursuit(kernel(others, others), self.sparsity, self.tol)
+        return pursuit(kernel(atoms, others), kernel.diag(atoms)).errors
+
+    def _drift(self, x: Tensor) -> Tensor:
+        """The unexplained and total trace of these rows, on the scale of `Report.residual`."""
+        kernel, atoms = Normalised(self.kernel), self.atoms[self.indices >= 0]
+        return unexplained_trace(kernel, atoms, x)
+
+    def _gram(self, atoms: Tensor) -> Tensor:
+        used = self.indices >= 0
+        return self.kernel(atoms, atoms) * (used[:, None] & used)
+
+    def _encode(self, x: Any) -> Codes:
+        return Codes.join(codes for codes, _ in self._tiles(x))
+
+    def _tiles(self, x: Any, *, leave_out: bool = False) -> Iterator[tuple[Codes, Tensor]]:
+        """Each tile's codes, and its products with the atoms.
+
+        With `leave_out`, no row uses an atom equal to itself. The codes are then those of rows
+        and atoms of unit length, and come with a mask of such atoms in place of the products.
+        """
+        if not self.is_fitted:
+            raise self._unfitted()
+        device = self.atoms.device
+        source = as_input(x, self.in_features)
+        atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
+        with full_precision(device):
+            gram = self._gram(atoms)
+            pursuit, kernel = Pursuit(gram, self.sparsity, self.tol), self.kernel._bind(atoms)
+        for tile in pursuit.tiles(source):
+            with full_precision(device):
+                tile = tile.to(device, atoms.dtype)
+                products, energies, own = kernel(tile), self.kernel.diag(tile), None
+                if leave_out:
+                    cosines = (
+                        products
+                        * inverse_lengths(gram.diagonal())
+                        * inverse_lengths(energies)[:, None]
+                    )
+                    own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
+                codes = pursuit(products, energies, own)
+            if own is not None:
+                lengths = gram.diagonal().sqrt()[codes.atoms] * inverse_lengths(energies)[:, None]
+                yield codes._replace(values=codes.values * lengths), own
+            else:
+                yield codes, products
+
+    def _links(self, x: Any) -> Iterator[Codes]:
+        """The graph between rows and atoms.
+
+        An atom would code itself perfectly and form an island. So it is coded by the others,
+        and then tied to its own row.
+        """
+        for codes, own in self._tiles(x, leave_out=True):
+            tied, atom = own.max(1, keepdim=True)
+            weights = torch.cat([codes.values.abs(), tied.to(codes.values.dtype)], 1)
+            yield Codes(torch.cat([codes.atoms, atom], 1), weights, codes.errors)
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("in_features", "num_atoms", "sparsity", "tol", "kernel")
+        return {name: getattr(self, name) for name in names}
+
+
+def _labels(shard: Shard, indices: Tensor) -> Tensor:
+    """The labels of the rows at global indices, or none if the fit has no targets."""
+    if shard.targets is None:
+        return indices.new_zeros(0)
+    members, classes = one_hot(shard.targets, shard.comm)
+    ascending, order = indices.sort()
+    labels = classes[members[shard.own(ascending)].byte().argmax(1)]
+    return shard.comm.gather(labels)[order.argsort()]

@@ -1,0 +1,254 @@
+"""Eigendecompositions of the Nyström approximation, and the embeddings built on them.
+
+With K ≈ Φ Φᵀ, the eigenvectors of K follow from those of the small matrix Φᵀ Φ. Each is a linear
+function of a row's features, which is what extends it to new points.
+"""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._comm import Group
+from .._features import NystromFeatures
+from .._kmeans import Assignment
+from ..kernels._dot import inverse_lengths
+from .base import Features, OnFeatures, add_gram, symmetric
+from .clustering import fit_centroids, top_eigenpairs, unit_rows
+
+
+class _Spectral(OnFeatures):
+    eigenvalues: Tensor
+    weight: Tensor
+    _resizable: tuple[str, ...] = ("eigenvalues", "weight")
+
+    def __init__(self, layer: NystromFeatures, name: str, count: int, extra: int = 0) -> None:
+        super().__init__(layer)
+        if _checks.count(name, count) + extra > layer.num_landmarks:
+            raise ValueError(
+                f"{name}={count} needs at least {count + extra} landmarks, but the layer has "
+                f"{layer.num_landmarks}; ask for fewer, or give the layer more."
+            )
+        self._register(*self._resizable)
+
+
+class KernelEigen(_Spectral):
+    """The leading eigenpairs of the kernel matrix. Calling it gives the eigenvectors' rows.
+
+    Args:
+        layer: The features. An unfitted layer is fitted on the same data.
+        num_components: The number of eigenpairs.
+        orthonormal: Decompose Φ Φᵀ exactly, in one pass. Otherwise take the paper's formula,
+            (n / k) Σ and √(k / n) C U Σ⁻¹ for W = U Σ Uᵀ. It needs no pass, but its vectors are not
+            orthogonal, and it presumes uniform landmarks.
+
+    Attributes:
+        eigenvalues: `(num_components,)`, falling.
+    """
+
+    def __init__(
+        self, layer: NystromFeatures, num_components: int, *, orthonormal: bool = True
+    ) -> None:
+        super().__init__(layer, "num_components", num_components)
+        self.num_components, self.orthonormal = int(num_components), orthonormal
+
+    def fit(self, x: Any, *, group: Group = None) -> Self:
+        """Decompose the kernel matrix of `x`."""
+        with self._fitting(x, group) as (features, state):
+            if self.orthonormal:
+                gram, _ = _moments(features, self.layer.num_landmarks)
+            else:  # the paper's formula is the same decomposition, of the landmarks' rows alone
+                layer = features.layer
+                rows = features.map(layer.landmarks[: layer.rank]).to(features.zeros().dtype)
+                gram = rows.T @ rows * (features.shard.total / max(layer.rank, 1))
+            values, vectors = top_eigenpairs(gram, self.num_components)
+            state |= {"eigenvalues": values, "weight": vectors * inverse_lengths(values)}
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """The `(n, num_components)` eigenvectors, extended to any points."""
+        return self._linear(x, self.weight)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {
+            "num_components": self.num_components,
+            "orthonormal": self.orthonormal,
+        }
+
+
+class KernelPCA(_Spectral):
+    """Principal components in the kernel's feature space (Schölkopf, Smola and Müller, 1998).
+
+    Args:
+        layer: The features. An unfitted layer is fitted on the same data.
+        num_components: The width of the embedding.
+
+    Attributes:
+        eigenvalues: Those of the centred kernel matrix, as in scikit-learn.
+
+    Example:
+        >>> x = torch.randn(300, 5)
+        >>> KernelPCA(NystromFeatures(5, 50), 2).fit(x)(x).shape
+        torch.Size([300, 2])
+    """
+
+    bias: Tensor
+    _resizable = (*_Spectral._resizable, "bias")
+
+    def __init__(self, layer: NystromFeatures, num_components: int) -> None:
+        super().__init__(layer, "num_components", num_components)
+        self.num_components = int(num_components)
+
+    def fit(self, x: Any, *, group: Group = None) -> Self:
+        """Find the components of `x`."""
+        with self._fitting(x, group) as (features, state):
+            gram, total = _moments(features, self.layer.num_landmarks)
+            mean = total / features.shard.total
+            values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
+            state |= {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """The `(n, num_components)` projections."""
+        scores = self._linear(x, self.weight)
+        return scores + self.bias.to(scores.dtype)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"num_components": self.num_components}
+
+
+class DiffusionMap(_Spectral):
+    """The embedding λᵗ ψ by eigenvectors of a random walk on the data (Coifman and Lafon, 2006).
+
+    The walk's weights are K(x, y) / (q(x) q(y))^alpha, where q holds the row sums of K. Each ψ has
+    mean square one under the stationary distribution, and the constant one is left out.
+
+    Args:
+        layer: Features of a kernel without negative values, such as a Gaussian.
+        num_components: The width of the embedding.
+        alpha: Density normalisation, from 0 (none) to 1 (the geometry alone).
+        time: The number of steps t of the walk.
+
+    Attributes:
+        eigenvalues: The walk's eigenvalues λ, without the first, which is 1.
+    """
+
+    floor: Tensor
+    _resizable = (*_Spectral._resizable, "floor")
+
+    def __init__(
+        self, layer: NystromFeatures, num_components: int, *, alpha: float = 0.0, time: float = 1
+    ) -> None:
+        super().__init__(layer, "num_components", num_components, extra=1)
+        self.num_components = int(num_components)
+        self.alpha = _checks.number("alpha", alpha, zero=True)
+        self.time = _checks.number("time", time, zero=True)
+
+    def fit(self, x: Any, *, group: Group = None) -> Self:
+        """Decompose the walk on `x`."""
+        with self._fitting(x, group) as (features, state):
+            gram, pull, volume, floor = _walk(features, self.layer.num_landmarks, self.alpha)
+            # The constant eigenvector is known. Removing it first keeps it out of the embedding
+            # even when the graph falls apart and its eigenvalue is repeated.
+            constant = unit_rows(pull)
+            deflate = torch.eye(len(gram), dtype=gram.dtype, device=gram.device).addr_(
+                constant, constant, alpha=-1
+            )
+            values, vectors = top_eigenpairs(deflate @ gram @ deflate, self.num_components)
+            weight = vectors * (volume.sqrt() * values**self.time * inverse_lengths(values))
+            state |= {
+                "eigenvalues": values,
+                "weight": torch.column_stack([weight, pull]),
+                "floor": floor,
+            }
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """The `(n, num_components)` diffusion coordinates."""
+        sums = self._linear(x, self.weight)
+        return sums[..., :-1] / torch.maximum(sums[..., -1:], self.floor.to(sums.dtype))
+
+    def _arguments(self) -> dict[str, Any]:
+        own = {"num_components": self.num_components, "alpha": self.alpha, "time": self.time}
+        return super()._arguments() | own
+
+
+class SpectralClustering(_Spectral):
+    """k-means on the leading eigenvectors of D^(−1/2) K D^(−1/2) (Ng, Jordan and Weiss, 2002).
+
+    Args:
+        layer: Features of a kernel without negative values. Clusters of curved shape need a
+            bandwidth narrower than the gaps between them, and so than the automatic one.
+        num_clusters: The number of clusters.
+        seed: Fixes the k-means starts.
+    """
+
+    centroids: Tensor
+    _resizable = (*_Spectral._resizable, "centroids")
+
+    def __init__(self, layer: NystromFeatures, num_clusters: int, *, seed: int = 0) -> None:
+        super().__init__(layer, "num_clusters", num_clusters)
+        self.num_clusters, self.seed = int(num_clusters), _checks.count("seed", seed, minimum=0)
+
+    def fit(self, x: Any, *, group: Group = None) -> Self:
+        """Find the clusters of `x`."""
+        with self._fitting(x, group) as (features, state):
+            gram, *_ = _walk(features, self.layer.num_landmarks, alpha=0)
+            values, vectors = top_eigenpairs(gram, self.num_clusters)
+            weight = vectors * inverse_lengths(values)
+            embedding = unit_rows(features.times(weight))
+            centroids = fit_centroids(embedding, self.num_clusters, features.shard.comm, self.seed)
+            state |= {"eigenvalues": values, "weight": weight, "centroids": centroids}
+        return self
+
+    def forward(self, x: Any) -> Tensor:
+        """The `(n, num_clusters)` embedding, with rows of unit length."""
+        return unit_rows(self._linear(x, self.weight))
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> Tensor:
+        """The `(n,)` cluster of each row."""
+        embedding = self(x)
+        rows = embedding.reshape(-1, self.num_clusters).to(self.centroids.dtype)
+        return Assignment(self.centroids)(rows).view(embedding.shape[:-1])
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"num_clusters": self.num_clusters, "seed": self.seed}
+
+
+def _moments(features: Features, size: int, scales: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Φᵀ Φ and Φᵀ 1 over all ranks, with each row scaled first."""
+    sums = features.zeros(size + 1, size)
+    for span, tile in features.tiles():
+        tile = tile if scales is None else tile.mul_(scales[span, None])
+        add_gram(sums[:size], tile)
+        sums[size] += tile.sum(0)
+    sums = features.shard.comm.sum(sums)
+    return symmetric(sums[:size]), sums[size]
+
+
+def _walk(features: Features, size: int, alpha: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The small form of the normalised kernel S Φ Φᵀ S.
+
+    Returns Φᵀ S² Φ; `pull`, for which Φ(x) · pull is x's degree but for its own density factor;
+    the sum of the degrees; and a floor for Φ(x) · pull.
+    """
+    comm, count = features.shard.comm, features.shard.total
+    weights = features.zeros(features.shard.rows.count) + 1
+    for exponent in (alpha, 0) if alpha else (0,):
+        pull = comm.sum(features.weighted_sum(weights))
+        degrees = features.times(pull[:, None])[:, 0].to(pull.dtype)
+        # The mean degree is ‖pull‖² / Σ weights. Far below it, a degree is approximation error.
+        floor = 1e-3 / count * pull.square().sum() / comm.sum(weights.sum())
+        floor = floor.clamp(min=torch.finfo(torch.float32).tiny)
+        lost = int(comm.sum((degrees < floor).sum()))
+        degrees = degrees.clamp(min=floor)
+        weights = weights * degrees**-exponent
+    if lost:
+        _checks.warn(
+            f"{lost} of {count} rows have estimated degrees near or below zero, so their "
+            "embedding is unreliable; use more landmarks or a larger bandwidth."
+        )
+    gram, _ = _moments(features, size, (weights / degrees).sqrt())
+    return gram, pull, comm.sum(weights @ degrees), floor
