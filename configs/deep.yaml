@@ -1,0 +1,18 @@
+# A perceptron with a kernel head, whose landmarks follow the encoder.
+# It runs on scikit-learn's digits. For your own x and y, add: --data.path arrays.npz
+seed_everything: 0
+model:
+  class_path: torch_oasis.lightning.KernelClassifier
+  init_args:
+    hidden: [128, 32]
+    num_landmarks: 64
+    learn_bandwidth: true
+data:
+  batch_size: 64
+trainer:
+  max_epochs: 15
+  log_every_n_steps: 10
+  callbacks:
+    - class_path: torch_oasis.lightning.LandmarkRefresh
+      init_args:
+        every_n_epochs: 1

@@ -1,0 +1,321 @@
+import copy
+import itertools
+
+import lightning
+import pytest
+import pytorch_lightning as pl
+import torch
+from oracles import close
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
+from training import Net, accuracy, dataset, loader, trainer
+
+from torch_oasis import SEED, NystromFeatures, kernels
+from torch_oasis.lightning import KernelClassifier, LandmarkRefresh, SparseCodeClassifier
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(many workers|LeafSpec|logging interval|no `val_dataloader`)"
+)
+
+X = dataset().tensors[0]
+PRECISIONS = ["32-true", "bf16-mixed", "bf16-true", "64-true"]
+
+
+def pairs():
+    return DataLoader(TensorDataset(*dataset().tensors[:2]), 24)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_trains_in_every_precision(precision):
+    model, run = Net(), trainer(LandmarkRefresh(), precision=precision, max_epochs=6)
+    run.fit(model, loader(), loader())
+    assert accuracy(model) > 0.9
+    assert model.layer.projection.itemsize >= 4
+    assert run.logger.steps() == [0, 4, 8, 12, 16, 20]
+    logged = {name.split("/")[-1] for _, name, _ in run.logger.records}
+    assert logged == {"rank", "residual", "alignment_error", "seconds"}
+
+
+class Launched(LightningEnvironment):
+    """Tells Lightning that the ranks exist already."""
+
+    creates_processes_externally = True
+
+    def local_rank(self):
+        return torch.distributed.get_rank()
+
+
+def in_ddp(ranks, make, **options):
+    def body(rank, group):
+        model = make()
+        run = trainer(
+            LandmarkRefresh(every_n_steps=3),
+            devices=3,
+            strategy="ddp",
+            plugins=[Launched()],
+            **options,
+        )
+        run.fit(model, loader(shuffle=True), loader())
+        return model.state_dict(), accuracy(model), model.seen
+
+    states, accuracies, seen = zip(*ranks.run(3, body), strict=True)
+    for state in states:
+        torch.testing.assert_close(state, states[0], rtol=0, atol=0)
+    assert min(accuracies) > 0.9
+    assert torch.tensor(seen).ravel().bincount().tolist() == [options["max_epochs"]] * 96
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_ddp(ranks, precision):
+    in_ddp(ranks, Net, precision=precision, max_epochs=10)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_ddp_with_two_forwards_and_accumulation(ranks, learn):
+    class Twice(Net):
+        def training_step(self, batch, index):
+            return super().training_step(batch, index) + 0.01 * self(-batch[0]).square().mean()
+
+    def make():
+        return Twice(
+            lr=0.05,
+            kernel=kernels.Gaussian(learnable=learn),
+            learn_landmarks=learn,
+            method="supervised",
+        )
+
+    in_ddp(ranks, make, max_epochs=12, accumulate_grad_batches=2)
+
+
+def test_plain_ddp_with_two_forwards_before_a_backward(ranks):
+    def body(rank, group):
+        model = Net()
+        model.layer.fit(model.encoder(X[rank::2]), group=group)
+        ddp = nn.parallel.DistributedDataParallel(
+            nn.Sequential(*model.children()), process_group=group
+        )
+        (ddp(X[rank::2]).sum() + ddp(-X[rank::2]).sum()).backward()
+        return model.encoder[0].weight.grad
+
+    first, second = ranks.run(2, body)
+    assert first.any()
+    assert torch.equal(first, second)
+
+
+def test_mid_epoch_refresh_with_persistent_workers():
+    model, run = Net(), trainer(LandmarkRefresh(every_n_steps=3), max_epochs=2)
+    run.fit(model, loader(num_workers=1, persistent_workers=True, shuffle=True))
+    assert sorted(model.seen[:96]) == sorted(model.seen[96:]) == [*range(96)]
+    assert run.logger.steps() == [0, 3, 6]
+
+
+def test_the_callback_leaves_training_undisturbed():
+    def train(*callbacks):
+        model = Net(nn.BatchNorm1d(6), nn.Dropout(0.2), nn.BatchNorm1d(6).eval(), lr=0)
+        model.layer.fit(torch.randn(50, 6))
+        trainer(*callbacks).fit(model, loader(shuffle=True))
+        return model
+
+    plain, watched = train(), train(LandmarkRefresh(every_n_steps=1))
+    assert plain.seen == watched.seen
+    assert not torch.equal(plain.layer.landmarks, watched.layer.landmarks)
+    torch.testing.assert_close(
+        plain.encoder.state_dict(), watched.encoder.state_dict(), rtol=0, atol=0
+    )
+    assert [m.training for m in plain.modules()] == [m.training for m in watched.modules()]
+
+
+def test_first_fit_sees_batch_statistics():
+    model = Net(nn.BatchNorm1d(6), lr=0)
+    trainer(LandmarkRefresh(None), max_epochs=1).fit(model, loader())
+    assert float(2 * model.layer.kernel.bandwidth**2) == pytest.approx(6, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "stop"),
+    [
+        *itertools.product(
+            [{}, {"every_n_steps": 2}, {"every_n_steps": 3}], [3, 4, 5, "epoch end"]
+        ),
+        # After max_steps Lightning opens a new epoch, so only a schedule in steps can match.
+        ({"every_n_steps": 3}, "stopped"),
+    ],
+)
+def test_resume_equals_an_unbroken_run(tmp_path, schedule, stop):
+    class Steady(Net):  # Lightning restarts a loader on resume, so each step picks its own rows
+        def training_step(self, batch, index):
+            return super().training_step(dataset()[self.global_step :: 8], index)
+
+    def train(*callbacks, checkpoint=None, **limit):
+        model, refresh = Steady(learn_landmarks=True), LandmarkRefresh(**schedule, max_samples=50)
+        run = trainer(
+            refresh, *callbacks, **limit or {"max_epochs": 2}, enable_checkpointing=bool(callbacks)
+        )
+        run.fit(model, loader(), ckpt_path=checkpoint)
+        return model, run
+
+    when = {"every_n_epochs": 1} if stop == "epoch end" else {"every_n_train_steps": 1}
+    whole, unbroken = train(pl.callbacks.ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when))
+    path = tmp_path / f"step={(step := {'epoch end': 4, 'stopped': 3}.get(stop, stop))}.ckpt"
+    if stop == "stopped":
+        train(max_steps=3)[1].save_checkpoint(path)
+    torch.load(path, weights_only=True)
+    resumed, second = train(checkpoint=path, **{"max_steps": 8} if stop == "stopped" else {})
+    assert second.logger.steps() == [each for each in unbroken.logger.steps() if each >= step]
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_the_same_landmarks_leave_logits_unchanged():
+    model = Net(lr=0)
+    before = model.head(model.layer.fit_transform(model.encoder(X)))
+    run = trainer(LandmarkRefresh())
+    run.fit(model, loader(shuffle=True))
+    assert run.logger.steps() == [4, 8]
+    close(model(X), before, 1e-5)
+
+
+@pytest.mark.parametrize(("lr", "refreshes"), [(0, False), (0.1, True)])
+def test_drift(lr, refreshes):
+    run = trainer(LandmarkRefresh(min_drift=0.2))
+    run.fit(Net(lr=lr), loader())
+    assert run.logger.steps("landmarks/layer/fresh_residual") == [4, 8]
+    assert (run.logger.steps() != [0]) == refreshes
+
+
+def test_accumulation_counts_optimizer_steps():
+    run = trainer(LandmarkRefresh(every_n_steps=2), accumulate_grad_batches=2)
+    run.fit(Net(), loader())
+    assert run.logger.steps() == [0, 2, 4]
+
+
+def test_stacked_nested_layers_and_tokens():
+    class Stacked(Net):
+        def __init__(self):
+            super().__init__(lr=0)
+            self.inner = nn.ModuleDict(
+                {"seed": SEED(8, 6, 2), "tokens": NystromFeatures(2, 8, method="supervised")}
+            )
+
+        def forward(self, x):
+            return self.head(
+                self.layer(self.inner["seed"](self.inner["tokens"](x.view(-1, 2, 2))).mean(1))
+            )
+
+    model, run = Stacked(), trainer(LandmarkRefresh(max_samples=40), max_epochs=2)
+    run.fit(model, loader())
+    order = [name.split("/")[1] for _, name, _ in run.logger.records if name.endswith("rank")]
+    assert order == 2 * ["inner.tokens", "inner.seed", "layer"]
+    tokens, seed = model.inner["tokens"], model.inner["seed"]
+    assert tokens.indices.max() < 40
+    assert (seed.atoms[:, None] - tokens(X.view(-1, 2))).norm(dim=2).amin(1).max() < 1e-5
+
+
+class Records(IterableDataset):
+    def __iter__(self):
+        return ({"pixels": x, "labels": y, "id": i} for x, y, i in dataset())
+
+
+class FromDicts(Net):
+    def training_step(self, batch, index):
+        return super().training_step(list(batch.values()), index)
+
+
+class Module(pl.LightningDataModule):
+    def train_dataloader(self):
+        return DataLoader(Records(), 24)
+
+
+@pytest.mark.parametrize("inputs", ["pixels", lambda module, batch: module(batch["pixels"])])
+def test_dict_batches_from_an_iterable_data_module(inputs):
+    model = FromDicts(method="supervised")
+    trainer(LandmarkRefresh(inputs=inputs), max_epochs=6).fit(model, Module())
+    assert model.seen == 6 * [*range(96)]
+    assert accuracy(model) > 0.9
+
+
+def test_rows_outside_the_sampler_are_never_landmarks():
+    model = Net(lr=0)
+    trainer(LandmarkRefresh()).fit(model, loader(sampler=SubsetRandomSampler(range(30))))
+    assert torch.cdist(model.layer.landmarks, model.encoder(X)).argmin(1).max() < 30
+
+
+def test_the_other_lightning_package():
+    own = {name: vars(Net)[name] for name in ("forward", "training_step", "configure_optimizers")}
+    model, parts = type("Twin", (lightning.LightningModule,), own)(), Net()
+    for name in ("encoder", "layer", "head", "lr", "seen"):
+        setattr(model, name, getattr(parts, name))
+    trainer(LandmarkRefresh(), package=lightning, max_epochs=6, logger=False).fit(model, loader())
+    assert accuracy(model) > 0.9
+
+
+def test_compiled_model():
+    model = Net()
+    run = trainer(LandmarkRefresh(), max_epochs=6)
+    run.fit(torch.compile(model, backend="aot_eager"), loader())
+    assert len(run.logger.steps()) == 6
+    assert accuracy(model) > 0.9
+
+
+def test_refusals():
+    with pytest.raises(TypeError, match=r"dicts with keys \['pixels'.*inputs="):
+        trainer(LandmarkRefresh()).fit(FromDicts(), Module())
+    with pytest.raises(ValueError, match="weight averaging"):
+        trainer(LandmarkRefresh(), pl.callbacks.WeightAveraging()).fit(Net(), loader())
+
+    class DeepSpeedStrategy(pl.strategies.SingleDeviceStrategy):
+        pass
+
+    with pytest.raises(ValueError, match="cannot serve DeepSpeedStrategy"):
+        trainer(LandmarkRefresh(), strategy=DeepSpeedStrategy()).fit(Net(), loader())
+    model = Net()
+    model.spare = copy.deepcopy(model.layer)
+    with pytest.warns(UserWarning, match=r"never called \['spare'\]"):
+        trainer(LandmarkRefresh(None)).fit(model, loader())
+
+
+def test_averaged_weights_keep_a_matching_pair():
+    model = Net(learn_landmarks=True)
+    model.layer.fit(model.encoder(X))
+    average = torch.optim.swa_utils.get_ema_avg_fn(0.7)
+    trainer(pl.callbacks.WeightAveraging(avg_fn=average)).fit(model, loader())
+    layer = model.layer
+    with torch.no_grad():
+        features = layer(layer.landmarks)
+    assert layer.rank == 12
+    close(features @ features.T, layer.kernel(layer.landmarks, layer.landmarks), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: KernelClassifier(4, 3, 16, loss="hinge", bandwidth=3.0),
+        lambda: KernelClassifier(
+            4, 3, 16, hidden=[8, 5], learn_landmarks=True, learn_bandwidth=True
+        ),
+        lambda: SparseCodeClassifier(4, 3, 12, 3, hidden=[6], num_landmarks=16),
+    ],
+)
+def test_classifiers(tmp_path, make):
+    torch.manual_seed(0)
+    model, run = make(), trainer(max_epochs=6, logger=False)
+    before = copy.deepcopy(model.encoder.state_dict())
+    run.fit(model, pairs(), pairs())
+    assert run.test(model, pairs(), verbose=False)[0]["test_accuracy"] > 0.9
+    assert not any(
+        torch.equal(value, model.encoder.state_dict()[name]) for name, value in before.items()
+    )
+    run.save_checkpoint(tmp_path / "model.ckpt")
+    loaded = type(model).load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
+    assert torch.equal(loaded(X), model(X))
+    assert torch.equal(torch.cat(run.predict(model, pairs())), model(X).argmax(1))
+
+
+def test_own_encoder_is_passed_again(tmp_path):
+    model, run = KernelClassifier(5, 3, 16, encoder=nn.Linear(4, 5)), trainer()
+    run.fit(model, pairs())
+    run.save_checkpoint(tmp_path / "model.ckpt")
+    with pytest.raises(ValueError, match="encoder="):
+        KernelClassifier.load_from_checkpoint(tmp_path / "model.ckpt")
+    loaded = KernelClassifier.load_from_checkpoint(tmp_path / "model.ckpt", encoder=nn.Linear(4, 5))
+    assert torch.equal(loaded(X), model(X))

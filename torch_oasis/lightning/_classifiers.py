@@ -1,0 +1,200 @@
+"""Ready-made LightningModules: an encoder, kernel features or sparse codes, and a linear head."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+from torchmetrics.classification import MulticlassAccuracy
+
+from .. import _checks
+from .._features import NystromFeatures
+from .._models.seed import SEED
+from .._precision import working
+from ..kernels import Gaussian
+from ..kernels._names import named_kernel
+from ._callback import LandmarkRefresh, averages_weights
+
+_LOSSES: dict[str, Callable[..., Tensor]] = {
+    "cross_entropy": nn.functional.cross_entropy,
+    "hinge": nn.functional.multi_margin_loss,
+}
+
+
+class Classifier(LightningModule):
+    """The training that both classifiers share."""
+
+    encoder: nn.Module
+    head: nn.Linear
+
+    def _encoder(self, in_features: int, hidden: Sequence[int], encoder: nn.Module | None) -> int:
+        """Set the encoder, and return the width of its output."""
+        if encoder is not None and hidden:
+            raise ValueError("Got both encoder and hidden, which builds one; pass one of them.")
+        widths = [in_features, *hidden]
+        stack = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), nn.ReLU())]
+        self.encoder = nn.Sequential(*stack[:-1]) if encoder is None else encoder
+        return widths[-1]
+
+    def _head(self, width: int, num_classes: int, loss: str) -> None:
+        self.head = nn.Linear(width, _checks.count("num_classes", num_classes, minimum=2))
+        self._loss = _LOSSES[_checks.choice("loss", loss, _LOSSES)]
+        self.accuracies = nn.ModuleDict(
+            {
+                f"{stage}_accuracy": MulticlassAccuracy(num_classes, average="micro")
+                for stage in ("train", "val", "test")
+            }
+        )
+
+    def _encode(self, x: Tensor) -> Tensor:
+        return self.encoder(x.to(self.head.weight.dtype) if x.is_floating_point() else x)
+
+    def _scores(self, features: Tensor) -> Tensor:
+        return self.head(features.to(self.head.weight.dtype))
+
+    def _step(self, batch: Any, stage: str) -> Tensor:
+        x, y = batch
+        scores = self(x)
+        loss = self._loss(scores.to(working(scores.dtype)), y.long())
+        accuracy = self.accuracies[f"{stage}_accuracy"]
+        accuracy(scores, y)
+        self.log(f"{stage}_loss", loss, sync_dist=stage != "train", batch_size=len(y))
+        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, batch_size=len(y))  # type: ignore[arg-type]
+        return loss
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._step(batch, "train")
+
+    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._step(batch, "val")
+
+    def test_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._step(batch, "test")
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(batch[0] if isinstance(batch, tuple | list) else batch).argmax(-1)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Features have norm at most one, so the head needs large weights and a larger rate.
+        # Decay would pull landmarks to the origin, so only the head has any.
+        rest = [p for name, p in self.named_parameters() if not name.startswith("head.")]
+        settings = self.hparams
+        head = {"lr": settings["head_lr"], "weight_decay": settings["weight_decay"]}
+        groups: list[dict[str, Any]] = [
+            {"params": self.head.parameters(), **head},
+            {"params": rest},
+        ]
+        return torch.optim.AdamW(groups, lr=settings["lr"], weight_decay=0)
+
+    def configure_callbacks(self) -> list[Any]:
+        """A default `LandmarkRefresh`, unless the Trainer has one or averages a fitted model."""
+        given = any(isinstance(each, LandmarkRefresh) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        fitted = all(getattr(each, "is_fitted", True) for each in self.children())
+        averaged = averages_weights(self.trainer)
+        return [] if given or (fitted and averaged) else [LandmarkRefresh()]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = any(name.startswith("encoder.") for name in checkpoint["state_dict"])
+        if stored and not self.encoder.state_dict():
+            raise ValueError(
+                "This checkpoint has your own encoder, and code is never stored; pass it again: "
+                "load_from_checkpoint(path, encoder=...)."
+            )
+
+
+class KernelClassifier(Classifier):
+    """An optional encoder, `NystromFeatures` and a linear head, trained on `(x, y)` batches.
+
+    It brings a default `LandmarkRefresh` unless the Trainer has one.
+
+    Args:
+        in_features: The width of the input or, with `encoder`, of that encoder's output.
+        num_classes: Labels run from 0 to `num_classes` − 1.
+        num_landmarks: The width of the features.
+        hidden: The widths of a perceptron to use as the encoder.
+        encoder: Your own encoder. Pass it again to `load_from_checkpoint`.
+        kernel: A kernel's name.
+        bandwidth: By default it is estimated at each refresh.
+        method: The rule that chooses landmarks.
+        learn_landmarks: Whether the landmarks are trained.
+        learn_bandwidth: Whether the bandwidth is trained.
+        loss: `"cross_entropy"` or `"hinge"`.
+        lr: AdamW's rate for all but the head.
+        head_lr: Its rate for the head.
+        weight_decay: On the head.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_landmarks: int = 256,
+        *,
+        hidden: Sequence[int] = (),
+        encoder: nn.Module | None = None,
+        kernel: str = "gaussian",
+        bandwidth: float | None = None,
+        method: str = "oasis",
+        learn_landmarks: bool = False,
+        learn_bandwidth: bool = False,
+        loss: str = "cross_entropy",
+        lr: float = 1e-3,
+        head_lr: float = 3e-2,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(ignore=["encoder"])
+        self.layer = NystromFeatures(
+            self._encoder(in_features, hidden, encoder),
+            num_landmarks,
+            named_kernel(kernel, bandwidth=bandwidth, learnable=learn_bandwidth or None),
+            method=method,
+            learn_landmarks=learn_landmarks,
+        )
+        self._head(num_landmarks, num_classes, loss)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The `(n, num_classes)` scores."""
+        return self._scores(self.layer(self._encode(x)))
+
+
+class SparseCodeClassifier(Classifier):
+    """An optional encoder, optional kernel features, `SEED` codes and a linear head.
+
+    Args:
+        num_atoms: The width of the codes.
+        sparsity: The most atoms in a code.
+        num_landmarks: If given, the codes are those of this many Gaussian `NystromFeatures`.
+        bandwidth: Theirs. The other arguments are those of `KernelClassifier`.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_atoms: int = 128,
+        sparsity: int = 10,
+        *,
+        hidden: Sequence[int] = (),
+        encoder: nn.Module | None = None,
+        num_landmarks: int | None = None,
+        bandwidth: float | None = None,
+        loss: str = "cross_entropy",
+        lr: float = 1e-3,
+        head_lr: float = 3e-2,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(ignore=["encoder"])
+        width = self._encoder(in_features, hidden, encoder)
+        self.layer: nn.Module = nn.Identity()
+        if num_landmarks is not None:
+            self.layer = NystromFeatures(width, num_landmarks, Gaussian(bandwidth))
+        self.seed = SEED(num_landmarks or width, num_atoms, sparsity)
+        self._head(num_atoms, num_classes, loss)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The `(n, num_classes)` scores."""
+        return self._scores(self.seed(self.layer(self._encode(x))))
