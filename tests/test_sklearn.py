@@ -1,0 +1,110 @@
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from oracles import close, gram, normal
+from sklearn import kernel_approximation
+from sklearn.datasets import load_digits
+from sklearn.linear_model import RidgeClassifier
+from sklearn.metrics.pairwise import pairwise_kernels, rbf_kernel
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from torch_oasis.sklearn import Nystroem
+
+X = normal(40, 5).abs().numpy()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_check_estimator():
+    results = check_estimator(Nystroem())
+    assert sum(each["status"] == "passed" for each in results) > 40
+
+
+def test_arguments_and_defaults_are_scikit_learns():
+    ours = dict(inspect.signature(Nystroem).parameters)
+    assert ours.pop("method").default == "trace"
+    theirs = inspect.signature(kernel_approximation.Nystroem).parameters
+    assert [(p.name, p.default, p.kind) for p in ours.values()] == [
+        (p.name, p.default, p.kind) for p in theirs.values()
+    ]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"gamma": 0.7},
+        {"kernel_params": {"gamma": 0.7}},
+        {"kernel": "laplacian"},
+        {"kernel": "poly", "degree": 2, "coef0": 0.5},
+        {"kernel": "polynomial"},
+        {"kernel": "linear"},
+        {"kernel": "cosine"},
+        {"kernel": "chi2", "gamma": 0.3},
+        {"kernel": lambda a, b, c: np.minimum(a, b).sum() + c, "kernel_params": {"c": 1}},
+    ],
+)
+def test_with_every_row_both_give_the_same_kernel(settings):
+    ours, theirs = (
+        cls(n_components=40, **settings) for cls in (Nystroem, kernel_approximation.Nystroem)
+    )
+    features = ours.fit_transform(X)
+    close(gram(features), gram(theirs.fit_transform(X)), 1e-5)
+    close(ours.transform(X), features, 1e-7)
+    assert sorted(ours.component_indices_) == [*range(40)]
+    close(ours.components_, X[ours.component_indices_], 0)
+    columns = pairwise_kernels(
+        X, ours.components_, ours.kernel, filter_params=True, **theirs._get_kernel_params()
+    )
+    close(columns @ ours.normalization_.T, features, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"kernel": "sigmoid"}, {"kernel": "additive_chi2"}, {"kernel": "poly", "coef0": -3}],
+)
+def test_indefinite_kernels_work_with_a_warning(settings):
+    with pytest.warns(UserWarning, match="not positive semidefinite"):
+        ours = Nystroem(n_components=10, random_state=0, **settings).fit_transform(X)
+    close(
+        ours,
+        kernel_approximation.Nystroem(n_components=10, random_state=0, **settings).fit_transform(X),
+    )
+
+
+def test_sparse_precomputed_and_frames():
+    expected = Nystroem(n_components=10).fit_transform(X)
+    for data, kernel in ((scipy.sparse.csr_matrix(X), "rbf"), (rbf_kernel(X), "precomputed")):
+        close(Nystroem(kernel, n_components=10).fit(data).transform(data), expected)
+    frame = pd.DataFrame(X, columns=list("abcde"), index=range(100, 140))
+    model = Nystroem(n_components=10).set_output(transform="pandas")
+    for result in (model.fit_transform(frame), model.transform(frame)):
+        assert (result.index[0], result.columns[3]) == (100, "nystroem3")
+        close(result, expected)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(np.full((3, 2), np.nan))
+    close(model.transform(frame), expected)
+
+
+def test_changing_the_import_improves_the_approximation():
+    x = load_digits().data / 16
+    errors = [
+        np.linalg.norm(rbf_kernel(x) - gram(cls(random_state=0).fit_transform(x)))
+        for cls in (Nystroem, kernel_approximation.Nystroem)
+    ]
+    assert errors[0] < errors[1]
+
+
+def test_grid_search_and_pickle():
+    x, y = load_digits(return_X_y=True)
+    x, y = x[:600] / 16, y[:600].astype(str)
+    pipeline = make_pipeline(Nystroem(n_components=60, random_state=0), RidgeClassifier(1e-3))
+    grid = {"nystroem__method": ["oasis", "supervised", "kmeans"]}
+    search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2, error_score="raise").fit(x, y)
+    assert search.cv_results_["mean_test_score"].min() > 0.75
+    assert (pickle.loads(pickle.dumps(search)).predict(x) == search.predict(x)).all()

@@ -1,0 +1,86 @@
+"""Pictures of a selection. They need the `plots` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import _checks
+from ._data import as_rows
+from ._selection.result import Selection
+
+__all__ = ["plot_landmarks", "plot_residuals"]
+
+_FIGURES = {
+    "max": ("max_residuals", "largest residual (relative)"),
+    "trace": ("trace_errors", "residual trace (relative)"),
+}
+_MOST_POINTS = 20_000
+
+
+def plot_residuals(
+    selections: Selection | Sequence[Selection] | Mapping[str, Selection],
+    kind: str = "max",
+    *,
+    ax: Any = None,
+) -> Any:
+    """Draw the residual against the number of landmarks, and return the matplotlib axes.
+
+    Args:
+        selections: One, several, or a dict of them by label.
+        kind: `"max"` for the worst row, or `"trace"` for the sum over rows.
+        ax: Axes to draw on. By default a new figure is made.
+    """
+    attribute, label = _FIGURES[_checks.choice("kind", kind, _FIGURES)]
+    if isinstance(selections, Selection):
+        selections = [selections]
+    legend = isinstance(selections, Mapping) or len(selections) > 1
+    if not isinstance(selections, Mapping):
+        selections = {f"selection {i + 1}": each for i, each in enumerate(selections)}
+    ax, lines = _axes(ax), []
+    for selection in selections.values():
+        values = getattr(selection, attribute).cpu()
+        values = values.clamp(min=torch.finfo(values.dtype).eps)  # a log axis cannot show zero
+        marker = "o" if len(values) < 30 else None
+        lines += ax.semilogy(np.arange(1, len(values) + 1), values.numpy(), marker=marker)
+    ax.set(xlabel="landmarks", ylabel=label)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.grid(alpha=0.3)
+    if legend:
+        for text in ax.legend(lines, list(map(str, selections))).get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
+    """Draw the landmarks over up to 20,000 rows of the data, and return the matplotlib axes.
+
+    Rows of more than two features are shown by their first two principal components.
+    """
+    rows, landmarks = as_rows(data), selection.landmarks.cpu().double()
+    _checks.width(rows.width, landmarks.shape[1])
+    count = min(rows.count, _MOST_POINTS, max(2**24 // rows.width, 2))
+    drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
+    points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()
+    names = ["feature 0", "feature 1" if rows.width > 1 else ""]
+    if rows.width > 2:
+        mean = points.mean(0)
+        directions = torch.linalg.svd(points - mean, full_matrices=False).Vh[:2].T
+        points, landmarks = (points - mean) @ directions, (landmarks - mean) @ directions
+        names = ["principal component 1", "principal component 2"]
+    points, landmarks = (
+        torch.nn.functional.pad(p, (0, 2 - p.shape[1])) for p in (points, landmarks)
+    )
+    ax = _axes(ax)
+    ax.scatter(*points.T.numpy(), s=4, c="0.7", linewidths=0, label="data", rasterized=True)
+    ax.scatter(*landmarks.T.numpy(), s=16, c="C3", linewidths=0, label="landmarks")
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    return _checks.extra("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]

@@ -1,0 +1,190 @@
+"""A replacement for scikit-learn's `Nystroem` that chooses its landmarks adaptively."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _checks, kernels
+from ._data import as_rows, as_tensor
+from ._selection.api import Job, session
+from ._selection.engine import IndefiniteKernelWarning
+from ._selection.options import Options
+from ._selection.projection import FeatureMap
+from ._selection.rules import RULES
+from .kernels._names import named_kernel
+from .kernels._precomputed import Precomputed
+
+_checks.extra("sklearn", "sklearn")
+
+from sklearn import kernel_approximation  # noqa: E402
+from sklearn.metrics.pairwise import pairwise_kernels  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils._param_validation import StrOptions  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["Nystroem"]
+
+_INDEFINITE = ("sigmoid", "additive_chi2")
+_FORM = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+class Nystroem(kernel_approximation.Nystroem):
+    """scikit-learn's `Nystroem`, with the same arguments and fitted attributes, plus `method`.
+
+    A kernel that is not positive semidefinite has no residuals to adapt to. It gets a warning,
+    and scikit-learn's own uniform fit.
+
+    Args:
+        method: The rule that chooses landmarks; see `select_landmarks`. `"supervised"` uses `y`.
+
+    Example:
+        >>> from torch_oasis.sklearn import Nystroem
+        >>> Nystroem(n_components=20, random_state=0).fit_transform(torch.rand(99, 4).numpy()).shape
+        (99, 20)
+    """
+
+    _parameter_constraints = kernel_approximation.Nystroem._parameter_constraints | {
+        "method": [StrOptions(set(RULES))]
+    }
+
+    def __init__(
+        self,
+        kernel: Any = "rbf",
+        *,
+        gamma: float | None = None,
+        coef0: float | None = None,
+        degree: float | None = None,
+        kernel_params: dict[str, Any] | None = None,
+        n_components: int = 100,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        method: str = "trace",
+    ) -> None:
+        super().__init__(
+            kernel,
+            gamma=gamma,
+            coef0=coef0,
+            degree=degree,
+            kernel_params=kernel_params,
+            n_components=n_components,
+            random_state=random_state,
+            n_jobs=n_jobs,
+        )
+        self.method = method
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the landmarks among the rows of `X`."""
+        self._fit(X, y)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """`fit`, and return the features that selection has already computed."""
+        features = self._fit(X, y)
+        return self._transform(X) if features is None else features.numpy()
+
+    def transform(self, X: Any) -> Any:
+        """The `(n, n_components)` features, `kernel(X, components_) @ normalization_.T`."""
+        return self._transform(X)
+
+    def _transform(self, X: Any) -> Any:
+        check_is_fitted(self, "normalization_")
+        rows = as_rows(validate_data(self, X, reset=False, **_FORM))
+        kernel = self._kernel(rows.width)
+        if isinstance(kernel, Precomputed):
+            kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
+        landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
+        return FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
+
+    def _fit(self, X: Any, y: Any) -> Tensor | None:
+        self._validate_params()
+        earlier = dict(vars(self))
+        try:
+            if self.kernel not in _INDEFINITE:
+                with warnings.catch_warnings(action="error", category=IndefiniteKernelWarning):
+                    return self._select(validate_data(self, X, **_FORM), y)
+        except IndefiniteKernelWarning:
+            pass
+        except BaseException:
+            self.__dict__ = earlier
+            raise
+        _checks.warn(
+            f"The kernel {self.kernel!r} is not positive semidefinite, so landmarks are sampled "
+            "uniformly, as in scikit-learn; use a kernel such as 'rbf' for adaptive ones."
+        )
+        super().fit(X)
+        return None
+
+    def _select(self, X: Any, y: Any) -> Tensor | None:
+        size = min(self.n_components, X.shape[0])
+        if size < self.n_components:
+            _checks.warn(
+                f"n_components > n_samples, so n_components was set to n_samples = {size}; "
+                "ask for fewer to avoid evaluating the full kernel."
+            )
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        if y is not None and np.asarray(y).dtype.kind not in "biuf":
+            y = np.unique(y, return_inverse=True)[1] if RULES[self.method].needs_targets else None
+        with session(None) as comm:
+            options = Options(size, self.method, seed=seed, progress=False)
+            selection, features = Job(X, y, self._kernel(X.shape[1]), options, comm).select()
+        # The width is always n_components. Rows that would add nothing get columns of zeros.
+        spare = size - selection.rank
+        self.normalization_ = np.pad(selection._projection.numpy().T, (0, spare))
+        if selection.indices is None:
+            self.component_indices_ = None
+            self.components_ = np.pad(selection.landmarks.numpy(), ((0, spare), (0, 0)), "edge")
+        else:
+            chosen = selection.indices.numpy()
+            self.component_indices_ = np.append(
+                chosen, np.setdiff1d(np.arange(size), chosen)[:spare]
+            )
+            self.components_ = X[self.component_indices_]
+        self._n_features_out = size
+        return features
+
+    def _get_kernel_params(self) -> dict[str, Any]:
+        # scikit-learn's version writes gamma into the user's dict.
+        given, self.kernel_params = self.kernel_params, dict(self.kernel_params or {})  # type: ignore[has-type]
+        try:
+            return super()._get_kernel_params()
+        finally:
+            self.kernel_params = given
+
+    def _kernel(self, width: int) -> kernels.Kernel:
+        """Our own kernel where one has the same values, since it is faster."""
+        settings = self._get_kernel_params()
+        gamma = 1 / width if settings.get("gamma") is None else settings["gamma"]
+        degree, coef0 = settings.get("degree", 3), settings.get("coef0", 1)
+        if self.kernel in ("linear", "cosine", "precomputed"):
+            return named_kernel(self.kernel)
+        if self.kernel in ("rbf", "laplacian") and gamma > 0:
+            return named_kernel(self.kernel, gamma=gamma)
+        if self.kernel in ("poly", "polynomial") and gamma > 0 and coef0 >= 0 and degree % 1 == 0:
+            return kernels.Polynomial(int(degree), gamma=gamma, coef0=coef0)
+        return _Pairwise(self.kernel, self.n_jobs, settings)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = False
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
+
+
+class _Pairwise(kernels.Kernel):
+    """Any metric of `pairwise_kernels`, including a function of two rows."""
+
+    def __init__(self, metric: Any, n_jobs: int | None, settings: dict[str, Any]) -> None:
+        super().__init__()
+        self._metric = {"metric": metric, "filter_params": True, "n_jobs": n_jobs, **settings}
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return x.new_tensor(pairwise_kernels(x.numpy(), y.numpy(), **self._metric))
+
+    def diag(self, x: Tensor) -> Tensor:
+        if not callable(self._metric["metric"]):
+            return super().diag(x)
+        # A function is called for each pair, so blocks would waste nearly all the calls.
+        return torch.cat([self(row, row)[0] for row in x.to_dense().split(1)])
