@@ -60,7 +60,7 @@ def extra(module: str, name: str) -> ModuleType:
         ) from error
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the nearest caller outside this package and its wrappers."""
     package = str(Path(__file__).parent)
     frame, level = _getframe(), 1
@@ -69,4 +69,4 @@ def warn(message: str) -> None:
         or frame.f_code.co_filename.endswith("contextlib.py")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -22,6 +22,10 @@ _NOTE_SLOTS = 31
 _ERRORS = (ValueError, TypeError, MemoryError, OSError, RuntimeError)
 
 
+class LostContact(RuntimeError):
+    """A collective failed, so the other ranks can be told nothing more."""
+
+
 class Comm:
     """The ranks of one group. Results arrive on the device of the input."""
 
@@ -195,7 +199,7 @@ class Comm:
             yield
         except RuntimeError as error:
             self._settled = True
-            raise RuntimeError(
+            raise LostContact(
                 f"rank {self.rank} lost contact with its group: another rank died, or did not "
                 f"answer within the time-out. Look at the other ranks' logs. ({error})"
             ) from error

@@ -17,6 +17,7 @@ from ._selection.api import Job, session
 from ._selection.options import Options
 from ._selection.projection import FeatureMap
 from ._selection.result import Selection
+from ._selection.rules import RULES
 from ._whitening import checksum, unexplained_trace, whitening
 from .kernels._names import KernelLike, as_kernel
 
@@ -187,6 +188,10 @@ class NystromFeatures(Model):
         return shaped_like(
             x, features(source) if isinstance(source, Tensor) else features.of(source)
         )
+
+    @property
+    def _wants_targets(self) -> bool:
+        return RULES[self._options.method].needs_targets
 
     def _drift(self, x: Tensor) -> Tensor:
         """The unexplained and total trace of these rows, on the scale of `Report.residual`."""

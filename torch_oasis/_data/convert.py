@@ -13,13 +13,13 @@ from .._precision import HOST, working
 def as_array(data: Any) -> Any:
     """A tensor, or something that slices like a NumPy array. Memory maps stay on disk."""
     if isinstance(data, Tensor):
-        array = data
+        array: Any = data
     elif hasattr(data, "tocoo"):
         array = _from_scipy(data)
     elif hasattr(data, "columns") and hasattr(data, "to_numpy"):
         array = _from_frame(data)
     elif isinstance(data, np.ma.MaskedArray):
-        array = data.astype(np.promote_types(data.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(data.astype(np.promote_types(data.dtype, np.float32)), np.nan)
     elif isinstance(getattr(data, "dtype", None), np.dtype) and data.dtype.kind in "biufc":
         array = np.asarray(data) if isinstance(data, np.matrix) or data.ndim < 2 else data
     else:

@@ -30,7 +30,8 @@ class Shard:
     total: int  # the rows on all ranks
     mean: Tensor  # (d,), over all ranks
     variance: Tensor  # (d,), over all ranks
-    memory_limit: int  # the bytes left to work in
+    memory_limit: int
+    held_bytes: int  # the part of the limit that reading the rows has taken
     targets: Tensor | None = None
 
     def take(self, indices: Tensor) -> Tensor:
@@ -123,8 +124,8 @@ def open_shard(
     mean, variance = _moments(rows, comm, counts)
     targets = labels if targets is None else targets
     targets = _join_targets(targets, needs, rows, comm) if needs else None
-    offset, room = sum(counts[: comm.rank]), memory_limit - rows.held_bytes
-    return Shard(rows, comm, offset, sum(counts), mean, variance, room, targets)
+    offset, total = sum(counts[: comm.rank]), sum(counts)
+    return Shard(rows, comm, offset, total, mean, variance, memory_limit, rows.held_bytes, targets)
 
 
 def _open(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,9 +22,7 @@ class _Ridge(OnFeatures):
 
     def __init__(self, layer: NystromFeatures, alpha: float | Sequence[float] = 1e-3) -> None:
         super().__init__(layer)
-        alphas = (
-            list(alpha) if getattr(alpha, "ndim", 0) or isinstance(alpha, list | tuple) else [alpha]
-        )  # type: ignore[arg-type]
+        alphas = np.atleast_1d(alpha).tolist()
         self._alphas = [_checks.number("alpha", each, zero=True) for each in alphas]
         if not self._alphas:
             raise ValueError("alpha is empty; pass a number, or several to choose among.")

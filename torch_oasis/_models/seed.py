@@ -201,6 +201,10 @@ class SEED(Model):
         pursuit = Pursuit(kernel(others, others), self.sparsity, self.tol)
         return pursuit(kernel(atoms, others), kernel.diag(atoms)).errors
 
+    @property
+    def _wants_targets(self) -> bool:
+        return len(self.labels) > 0
+
     def _drift(self, x: Tensor) -> Tensor:
         """The unexplained and total trace of these rows, on the scale of `Report.residual`."""
         kernel, atoms = Normalised(self.kernel), self.atoms[self.indices >= 0]

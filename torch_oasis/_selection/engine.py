@@ -1,10 +1,8 @@
 """The loop behind every rule, for one process or many: extend, commit, see whether to stop."""
 
 import math
-import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,18 +10,24 @@ from torch import Tensor
 
 from .. import _checks
 from .._data import Shard
+from .._progress import progress_bar
 from ..kernels import Kernel
 from .elimination import Elimination
 from .options import Options
 from .plan import plan
 from .result import Selection, StopReason
-from .rules import RULES, Uniform
+from .rules import RULES
+from .rules.uniform import Uniform
 from .run import Run
 
 Observer = Callable[[Tensor], None]  # is shown the indices so far, after each round
 
 _FIRST_TIMED_ROUND = 4
 _NEGLIGIBLE = 1e-4
+
+
+class IndefiniteKernelWarning(UserWarning):
+    """The kernel matrix is not positive semidefinite."""
 
 
 class Outcome(NamedTuple):
@@ -88,7 +92,9 @@ def _grow(
         if basis.size:
             history.commit(basis, False, clock)
     pace = math.inf if options.time_limit is None else _FIRST_TIMED_ROUND
-    with _progress(options.progress, run) as show:
+    with progress_bar(
+        False if run.comm.rank else options.progress, basis.capacity, "Landmarks"
+    ) as show:
         while (stop := _stop(run, options)) is None:
             size, floor, seconds = basis.size, run.floor, history.seconds
             rule.extend(int(min(basis.capacity - size, pace)))
@@ -152,7 +158,8 @@ def _warn_if_doubtful(run: Run, rank: int) -> None:
         _checks.warn(
             f"The kernel matrix is not positive semidefinite: a residual fell to "
             f"{history.lowest:.3g}, where the largest diagonal entry is {run.scale:.3g}. The "
-            "approximation may be poor; use a valid kernel, or float64 if this one is valid."
+            "approximation may be poor; use a valid kernel, or float64 if this one is valid.",
+            IndefiniteKernelWarning,
         )
     others = history.traces[0] - float(cholesky[:rank].square().sum())
     if (
@@ -164,15 +171,3 @@ def _warn_if_doubtful(run: Run, rank: int) -> None:
             f"The {rank} landmarks explain next to nothing of the other rows: the kernel is too "
             "narrow for this data. Use a larger bandwidth (a smaller gamma), or the automatic one."
         )
-
-
-@contextmanager
-def _progress(wanted: bool | None, run: Run) -> Iterator[Callable[[int], object]]:
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    if run.comm.rank or not (terminal if wanted is None else wanted):
-        yield lambda size: None
-        return
-    from tqdm import tqdm  # comes with Lightning; imported late, as it is slow to load
-
-    with tqdm(total=run.basis.capacity, desc="Landmarks", delay=0 if wanted else 2) as bar:
-        yield lambda size: bar.update(size - bar.n)

@@ -35,6 +35,7 @@ def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int
     per_row = size * (capacity + rows.entries_per_row)
     # L, its inverse and the copy in the result; the landmarks, centred and scaled.
     fixed = 3 * capacity * per_row + _BYTES_PER_ROW * rows.count + max(pool_bytes - _UNCOUNTED, 0)
+    fixed += shard.held_bytes
     _memory.require(
         fixed,
         shard.memory_limit,

@@ -116,7 +116,7 @@ class Run:
         def message() -> Tensor:
             done, note = choice()
             head = [done.noise, len(done.order), *note]
-            parts = [head, done.indices[done.order], done.cholesky().ravel()]
+            parts = [np.array(head), done.indices[done.order], done.cholesky().ravel()]
             return torch.from_numpy(np.concatenate(parts))
 
         limit, head = min(limit, len(pool)), 2 + _NOTE_SLOTS

@@ -14,6 +14,9 @@ from ._products import inner_products, squared_norms
 class Linear(BuiltIn):
     """The inner product, x·y."""
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
         return inner_products(y)
 

@@ -1,5 +1,6 @@
 """From whatever users pass as `kernel=` to a `Kernel`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -34,3 +35,12 @@ def as_kernel(kernel: KernelLike) -> Kernel:
     if callable(kernel):
         return Function(kernel)
     return NAMED[_checks.choice("kernel", kernel, NAMED)]()
+
+
+def named_kernel(name: str, **settings: Any) -> Kernel:
+    """A kernel from its name and settings, as configs and flags give them. None means unset."""
+    make = NAMED[_checks.choice("kernel", name, NAMED)]
+    given = {key: value for key, value in settings.items() if value is not None}
+    if unknown := sorted(given.keys() - inspect.signature(make).parameters.keys()):
+        raise ValueError(f"The {name} kernel has no {unknown[0]} setting; leave it out.")
+    return make(**given)

@@ -21,7 +21,7 @@ def squared_norms(x: Tensor, weights: Tensor | None = None) -> Tensor:
         tracked = x.requires_grad or x.shape[1] < 16
         norms = (x * x) @ x.new_ones(x.shape[1]) if tracked else x.norm(dim=1).square_()
         return norms if weights is None else norms * weights
-    if not x.is_sparse:
+    if not x.is_sparse and weights is not None:
         return x.square() @ weights
     (rows, columns), terms = x.coalesce().indices(), x.coalesce().values().square()
     terms = terms if weights is None else terms * weights.expand(x.shape[1])[columns]

@@ -1,0 +1,69 @@
+"""The `torch-oasis` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._comm import LostContact
+from . import demo, select, transform
+
+_EXAMPLES = """examples:
+  torch-oasis demo
+  torch-oasis select wine.csv --target quality --standardize --num-landmarks 200 --out wine.pt
+  torch-oasis transform wine.pt new.csv --out features.npy
+  torchrun --nproc-per-node 4 -m torch_oasis select part*.npy --num-landmarks 1000 --out model.pt
+  torch-oasis fit --config configs/shallow.yaml
+"""
+_USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, LostContact)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _Parser(
+        prog="torch-oasis", description="Adaptive Nyström landmarks.", epilog=_EXAMPLES
+    )
+    parser.add_argument("--version", action="version", version=f"torch-oasis {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (demo, select, transform):
+        module.add_parser(commands).set_defaults(run=module.run)
+    commands.add_parser("fit", help="train a classifier from a Lightning config")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("note", message)
+            if arguments[:1] == ["fit"]:  # LightningCLI has its own parser, and is slow to import
+                from . import fit
+
+                fit.run(arguments[1:])
+            else:
+                options = parser.parse_args(arguments)
+                options.run(options)
+    except KeyboardInterrupt:
+        _say("interrupted", "earlier output is unchanged.")
+        return 130
+    except _USER_ERRORS as error:
+        if isinstance(error, OSError) and error.filename:
+            _say("error", f"{error.filename}: {error.strerror}; check the path.")
+        else:
+            _say("error", error)
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    """One line, in which a file's text cannot pass as terminal commands."""
+    text = "".join(c if c.isprintable() else " " for c in str(message))
+    print(f"{kind}: {text}", file=sys.stderr)

@@ -1,0 +1,46 @@
+"""The landmarks of an unfinished selection, from which the same command resumes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .. import _storage
+from .._comm import Comm
+
+
+class Checkpoint:
+    """A small JSON file that only the first rank touches. Nothing in it depends on the ranks."""
+
+    def __init__(self, path: Path, identity: dict[str, Any], comm: Comm) -> None:
+        self.path, self._identity, self._comm = path, json.loads(json.dumps(identity)), comm
+
+    def read(self) -> list[int] | None:
+        """The stored indices, on every rank, or None if there is no checkpoint."""
+        stored = self._read() if self._comm.rank == 0 and self.path.exists() else None
+        return self._comm.gather_json(stored)[0]
+
+    def write(self, indices: Tensor) -> None:
+        """Replace the checkpoint."""
+        if self._comm.rank == 0:
+            content = {"format_version": _storage.FORMAT_VERSION, "identity": self._identity}
+            with _storage.atomic_write(self.path) as file:
+                file.write(json.dumps(content | {"indices": indices.tolist()}).encode())
+
+    def _read(self) -> list[int]:
+        try:
+            content = json.loads(self.path.read_bytes())
+            version, stored = content["format_version"], dict(content["identity"])
+            indices = [int(index) for index in content["indices"]]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"The checkpoint {self.path} is corrupt; delete it to start again."
+            ) from error
+        _storage.check_version(version, str(self.path))
+        if changed := [name for name, value in self._identity.items() if stored.get(name) != value]:
+            raise ValueError(
+                f"The checkpoint {self.path} comes from a run with other {', '.join(changed)}; "
+                "repeat that command, or delete the checkpoint to start again."
+            )
+        return indices

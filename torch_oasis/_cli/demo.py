@@ -1,0 +1,52 @@
+"""`torch-oasis demo`: the methods side by side, each feeding a classifier."""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import KernelRidgeClassifier, NystromFeatures, approximation_error, select_landmarks
+from . import datasets
+
+_LANDMARKS = 200
+_METHODS = ("oasis", "uniform", "trace", "supervised")
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    """Declare the command."""
+    return commands.add_parser("demo", help="compare oASIS with uniform sampling")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Print the comparison."""
+    try:
+        name, (x, y) = "Handwritten digits (UCI, from scikit-learn)", datasets.digits()
+    except ImportError:
+        name, (x, y) = (
+            "Generated clusters (the sklearn extra has real digits)",
+            datasets.uneven_clusters(),
+        )
+    order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
+    test, train = order.tensor_split([len(x) // 4])
+    print(
+        f"{name}: {len(train):,} training rows, {len(test):,} test rows, {_LANDMARKS} landmarks\n"
+    )
+    print(f"{'method':<12}{'kernel error':>14}{'worst row':>12}{'test accuracy':>16}{'time':>10}")
+    select_landmarks(x[train], _LANDMARKS)  # the first call pays for starting threads
+    for method in _METHODS:
+        started = time.perf_counter()
+        selection = select_landmarks(x[train], _LANDMARKS, method=method, targets=y[train])
+        seconds = time.perf_counter() - started
+        layer = NystromFeatures(x.shape[1], _LANDMARKS, selection.kernel, method=method).fit(
+            x[train], y[train]
+        )
+        predicted = KernelRidgeClassifier(layer).fit(x[train], y[train]).predict(x[test])
+        error, worst = approximation_error(selection, x[train]), selection.max_residuals[-1]
+        accuracy = (predicted == y[test]).double().mean()
+        print(f"{method:<12}{error:>14.2e}{worst:>12.3f}{accuracy:>16.1%}{seconds:>9.3f}s")
+    print(
+        "\nKernel error is the relative Frobenius error, and worst row the largest residual."
+        "\noasis aims at the worst row, trace at the kernel error, and supervised at the labels."
+    )
