@@ -35,3 +35,9 @@ def ranks():
     workers = Ranks(3)
     yield workers
     workers.close()
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)

@@ -1,6 +1,7 @@
 """Real processes in a gloo group, which run test bodies at several world sizes."""
 
 import multiprocessing
+import sys
 import tempfile
 from datetime import timedelta
 
@@ -8,6 +9,12 @@ import cloudpickle
 import torch.distributed as dist
 
 TIMEOUT = 60
+
+
+def torchrun(count):
+    """The real launcher, on a free loopback port."""
+    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    return [sys.executable, "-m", "torch.distributed.run", *local, f"--nproc-per-node={count}"]
 
 
 class Ranks:

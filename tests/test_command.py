@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from oracles import close, normal
+from ranks import torchrun
 from sklearn.datasets import dump_svmlight_file
 
 from torch_oasis import NystromFeatures, __version__, select_landmarks
@@ -20,24 +21,6 @@ from torch_oasis.lightning import KernelClassifier
 X = normal(200, 3).numpy()
 CONFIGS = Path(__file__).parents[1] / "configs"
 ALONE = [sys.executable, "-m", "torch_oasis"]
-
-
-def torchrun(count):
-    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    return [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        *local,
-        f"--nproc-per-node={count}",
-        "-m",
-        "torch_oasis",
-    ]
-
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture
@@ -181,7 +164,7 @@ def test_kill_and_resume_under_torchrun(run, method, how, ranks):
     assert "with other seed" in run(f"{line} --seed 1", 1).err
     assert "with other data" in run(line.replace("a.npy b.npy", "b.npy a.npy"), 1).err
     done = subprocess.run(
-        [*torchrun(ranks), *line.split()], capture_output=True, text=True, timeout=120
+        [*torchrun(ranks), *ALONE[1:], *line.split()], capture_output=True, text=True, timeout=120
     )
     assert "Resuming from" in done.stderr
     assert (

@@ -1,5 +1,6 @@
 """Batched orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -147,18 +148,16 @@ class Pursuit:
         values = gram.new_zeros(n, most)
         # Each row's inverse Cholesky factor of its support, so that a step needs no solve.
         inverse = gram.new_zeros(n, most, most)
-        left, correlations = energies.clone(), products.clone()
+        left, correlations, sizes = energies.clone(), products.clone(), torch.empty_like(products)
         enough = max(self._enough, self._noise) * energies
-        active = left > enough
+        active, useful = left > enough, self._noise * energies.sqrt()
         for k in range(most):
-            sizes = correlations.abs()
+            torch.abs(correlations, out=sizes)
             best = (sizes if banned is None else sizes.masked_fill_(banned, 0)).max(1, keepdim=True)
             overlap = (inverse[:, :k, :k] * gram[best.indices, atoms[:, :k]][:, None]).sum(2)
             fresh = 1 - overlap.square().sum(1)
             # A row ends when its best atom is dependent on its support, or of no use.
-            active &= (fresh > (k + 1) * self._noise) & (
-                best.values[:, 0] > self._noise * energies.sqrt()
-            )
+            active &= (fresh > (k + 1) * self._noise) & (best.values[:, 0] > useful)
             scale = inverse_lengths(fresh) * active
             inverse[:, k, :k] = (overlap[:, :, None] * inverse[:, :k, :k]).sum(1) * -scale[:, None]
             inverse[:, k, k], atoms[:, k], used[:, k] = scale, best.indices[:, 0], active
@@ -168,8 +167,8 @@ class Pursuit:
             active &= left > enough
             if k + 1 == most or not active.any():
                 break
-            support = Codes(atoms[:, : k + 1], values[:, : k + 1], left)
-            torch.sub(products, support.combine(gram), out=correlations)
+            codes = _compressed(atoms[:, : k + 1], values[:, : k + 1], len(gram))
+            torch.addmm(products, codes, gram, alpha=-1, out=correlations)
         return atoms, values, left, used
 
     def _refit(self, products: Tensor, atoms: Tensor, used: Tensor) -> Tensor:
@@ -178,3 +177,11 @@ class Pursuit:
         inner = self._gram[atoms[:, :, None], atoms[:, None]]
         inner = torch.where(used[:, :, None] & used[:, None], inner, identity)
         return torch.linalg.solve_ex(inner, products.gather(1, atoms) * used).result
+
+
+def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
+    """Codes as a CSR matrix, whose product is threaded, and fused with the subtraction."""
+    starts = torch.arange(len(atoms) + 1, device=atoms.device) * atoms.shape[1]
+    parts = (starts, atoms.ravel(), values.ravel(), (len(atoms), width))
+    with warnings.catch_warnings(action="ignore"):  # torch calls the layout a beta
+        return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=False)

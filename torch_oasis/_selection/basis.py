@@ -9,7 +9,7 @@ from .._precision import HOST
 from ..kernels import Kernel
 
 # Columns solved at once. Narrow panels skip L's zeros; wide ones make faster products.
-PANEL = 96
+PANEL = 160
 
 
 class Basis:
@@ -77,7 +77,7 @@ def panels(start: int, stop: int, width: int = PANEL) -> Iterator[slice]:
 def invert(lower: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     size = lower.shape[0]
-    if size <= 2 * PANEL or torch.compiler.is_compiling():
+    if size <= PANEL or torch.compiler.is_compiling():
         identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
         return torch.linalg.solve_triangular(lower, identity, upper=False)
     # By halves, since a solve against the identity spends two thirds of its time on zeros.

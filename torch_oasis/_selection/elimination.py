@@ -73,7 +73,7 @@ class Elimination:
         column[position] = self.residual[position]
         column /= math.sqrt(self.residual[position])
         self.residual -= column * column
-        self.residual[self.indices == self.indices[position]] = 0
+        self.residual[position] = 0
         self.order.append(position)
         return column
 

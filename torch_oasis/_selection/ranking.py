@@ -1,7 +1,8 @@
 """The order in which rows compete: largest rounded residual first, then lowest index."""
 
 import math
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,8 +10,6 @@ from torch import Tensor
 
 from .elimination import Array, Elimination
 from .residuals import Residuals
-
-Values = TypeVar("Values", Tensor, Array)
 
 
 class Standing(NamedTuple):
@@ -37,34 +36,51 @@ class Ranking:
         self._scale = scale or 1.0
         self._linear, self._root = 2.0 ** round(0.75 * bits), 2.0 ** round(0.6 * bits)
         self._top = (128 * torch.finfo(dtype).eps) ** -0.5
+        self._reach = 2 * self._scale / self._linear  # residuals further apart than this never tie
 
-    def keys(self, residuals: Values) -> Values:
-        """Whole numbers that rise with the residual, the same in NumPy and in torch."""
-        relative = (residuals / self._scale).clip(0, 1)
-        ends = relative**0.5 * self._root - (1 - relative) ** 0.5 * self._top
-        return (relative * self._linear + ends).round()
+    def keys(self, residuals: Array) -> Array:
+        """Whole numbers that rise with the residual. IEEE makes them the same on any machine."""
+        return self._stretch((residuals / self._scale).clip(0, 1), np.sqrt).round()
+
+    def key(self, residual: float) -> float:
+        """`keys` for one number, at a tenth of the cost."""
+        return round(self._stretch(min(max(float(residual) / self._scale, 0.0), 1.0), math.sqrt))
+
+    def _stretch(self, relative: Any, root: Callable[[Any], Any]) -> Any:
+        ends = root(relative) * self._root - root(1 - relative) * self._top
+        return relative * self._linear + ends
+
+    def _best(self, residuals: Array) -> tuple[int, float]:
+        """The first position with the largest key, and that key."""
+        largest = residuals[residuals.argmax()]
+        near = (residuals >= largest - self._reach).nonzero()[0]
+        best = near[self.keys(residuals[near]).argmax()] if len(near) > 1 else near[0]
+        return int(best), self.key(largest)
 
     def at_least(self, residual: float) -> Standing:
         """A standing that rows beat if their residual rounds to this one or more."""
-        return Standing(float(self.keys(np.array([residual]))[0]), -math.inf)
+        return Standing(self.key(residual), -math.inf)
 
     def top(self, rows: Residuals, count: int) -> tuple[Tensor, Standing]:
         """The ascending positions of the best `count` rows, and the standing of the next."""
         if count >= len(rows):
             return torch.arange(len(rows), device=rows.values.device), LAST
-        keys = self.keys(rows.values)
-        cut = keys.topk(count + 1, sorted=False).values.min()
-        chosen, tied = keys > cut, (keys == cut).nonzero()[:, 0]
+        # On the host, where NumPy partitions four times as fast as torch finds a top k.
+        values = rows.values.cpu().double().numpy()
+        edge = np.partition(values, -count - 1)[-count - 1]
+        near = (values >= min(edge, self._scale) - self._reach).nonzero()[0]
+        keys, cut = self.keys(values[near]), self.key(edge)
+        chosen, tied = keys > cut, (keys == cut).nonzero()[0]
         spare = count - int(chosen.sum())
         chosen[tied[:spare]] = True
-        return chosen.nonzero()[:, 0], Standing(float(cut), -int(rows.indices[tied[spare]]))
+        positions = torch.from_numpy(near[chosen]).to(rows.values.device)
+        return positions, Standing(cut, -int(rows.indices[near[tied[spare]]]))
 
     def greedy(self, pool: Elimination, bar: Standing = LAST) -> Standing:
         """Pivot on the pool's best row for as long as it beats `bar`. Returns the best left."""
         while True:
-            keys = self.keys(pool.residual)
-            best = int(keys.argmax())
-            standing = Standing(float(keys[best]), -int(pool.indices[best]))
+            best, key = self._best(pool.residual)
+            standing = Standing(key, -int(pool.indices[best]))
             if pool.full or standing < bar or not pool.residual[best] > pool.floor:
                 return standing
             pool.pivot(best)

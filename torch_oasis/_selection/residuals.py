@@ -31,7 +31,7 @@ class Residuals:
 
     def points(self) -> Tensor:
         """All rows as one tensor. For pools only."""
-        return self.rows.take(torch.arange(len(self), device=self.values.device))
+        return next(self.rows.tiles(len(self)))[1] if len(self) else self.rows.take(self.indices)
 
     def to(self, dtype: torch.dtype) -> Self:
         """This pool in another precision."""

@@ -95,7 +95,7 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
         return False
     if len(filled) == 1:
         stated = filled[0].startswith("sep=")
-        return width > 1 and (words_follow or len(cells) != width or width > 2) or stated
+        return (width > 1 and (words_follow or len(cells) != width or width > 2)) or stated
     return words_follow and (len(cells) != width or len(filled) < sum(map(bool, following)))
 
 

@@ -30,8 +30,9 @@ class Oasis(Rule):
         pool, ratio, rows = run.tuning.pool, run.tuning.ratio, run.shard.rows
         # Twice an even share allows for uneven ranks, and keeps the gather from growing with them.
         self._share = min(pool, max(math.ceil(2 * pool / run.comm.size), 2))
-        # The depth comes from the global count, since ranks must descend together.
-        depth = max(math.ceil(math.log(run.shard.total / pool, ratio) - 1.2), 0)
+        # The depth comes from the global count, since ranks must descend together. The last tier
+        # has a few pools' worth of rows: a smaller one would cost more to keep than it saves.
+        depth = max(math.ceil(math.log(run.shard.total / pool, ratio) - 1.5), 0)
         first = min(rows.count // ratio, run.plan.spare_rows * (ratio - 1) // ratio)
         sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
         self._rooms = [_memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
