@@ -1,6 +1,7 @@
 """Timing, and the reports that the docs include."""
 
 import argparse
+import math
 import multiprocessing
 import os
 import platform
@@ -54,7 +55,7 @@ def race(repeats: int, **entrants: Callable[[], Any]) -> dict[str, float]:
         for name, entrant in entrants.items():
             time.sleep(0.15)  # lets the last entrant's BLAS threads stop spinning
             times[name].append(timed(entrant)[0])
-    return {name: min(each) for name, each in times.items()}
+    return {name: min(each, default=math.inf) for name, each in times.items()}
 
 
 def hardware() -> str:

@@ -62,29 +62,28 @@ def fit_transform(options: argparse.Namespace) -> None:
 
     def rows() -> Iterator[list[Any]]:
         cases = [
-            ("MNIST", 1000, 3),
-            ("diamonds", 1000, 5),
-            ("moons", 450, 2),
-            ("MNIST", 4000, 1),
+            ("MNIST", 1000, 2),
+            ("diamonds", 1000, 3),
+            ("moons", 450, 1),
+            ("MNIST", 4000, 0),
             ("Abalone", 450, 9),
         ]
         for name, m, repeats in cases:
             full, gamma = workload(options.data, name)
             for x in map(full.to, DTYPES):
-                features = ours(x, m, gamma)  # also warms up
+                seconds, features = timed(ours, x, m, gamma)
                 rank, own = int(features[:20_000].any(0).sum()), quality(x, features, gamma)
                 del features
-                first, features = timed(theirs, x, m, gamma)
+                product = partial(torch.mm, *torch.ones(2, 2000, 2000, dtype=x.dtype))
+                flop_time = race(5, product=product)["product"] / (2 * 2000**3)
+                best, features = timed(theirs, x, m, gamma)
                 peer = quality(x, features, gamma)
                 del features
-                square = torch.ones(2000, 2000, dtype=x.dtype)
-                entrants = {
-                    "ours": partial(ours, x, m, gamma),
-                    "peer": partial(theirs, x, m, gamma),
-                }
-                times = race(repeats, **entrants, rate=lambda a=square: [a @ a for _ in range(3)])
-                floor = len(x) * rank * (rank + 2 * x.shape[1]) * times["rate"] / (6 * 2000**3)
-                seconds, best = times["ours"], min(first, times["peer"])
+                again = race(
+                    repeats, ours=partial(ours, x, m, gamma), peer=partial(theirs, x, m, gamma)
+                )
+                seconds, best = min(seconds, again["ours"]), min(best, again["peer"])
+                floor = len(x) * rank * (rank + 2 * x.shape[1]) * flop_time
                 ratios = [f"**{seconds / best:.2f}**", seconds / floor]
                 yield [
                     name,

@@ -7,7 +7,7 @@ from oracles import close, gaussian, gram, normal
 from sklearn.gaussian_process.kernels import RBF, Matern
 from sklearn.metrics import pairwise
 
-from torch_oasis import NystromFeatures, approximation_error, kernels, select_landmarks
+from torch_oasis import SEED, NystromFeatures, approximation_error, kernels, select_landmarks
 
 WIDTHS = [0.5, 1.0, 2.0, 4.0]
 PEERS = [
@@ -80,6 +80,24 @@ def test_callables_and_subclasses():
         selection = select_landmarks(x, 30, kernel)
         assert torch.equal(selection.indices, expected.indices)
         close(gram(selection.features(x)), factor * gram(expected.features(x)))
+
+
+def test_a_users_float32_weights_stay_float32_inside_other_kernels():
+    class Learned(kernels.Kernel):
+        def __init__(self):
+            super().__init__()
+            self.embed = torch.nn.Linear(4, 4)
+
+        def forward(self, x, y):
+            return (self.embed(x) @ self.embed(y).T).square()
+
+    x = normal(50, 4, dtype=torch.float32)
+    for model in (
+        SEED(4, 5, kernel=Learned()),
+        NystromFeatures(4, 5, kernels.Diffusion(Learned())),
+    ):
+        assert model.fit(x)(x).isfinite().all()
+        assert {each.dtype for each in model.parameters()} == {torch.float32}
 
 
 def test_gpytorch_kernel_selects_and_trains():

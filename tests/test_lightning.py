@@ -249,6 +249,21 @@ def test_the_other_lightning_package():
     assert accuracy(model) > 0.9
 
 
+def test_a_module_without_forward():
+    class StepOnly(Net):
+        forward = pl.LightningModule.forward
+
+        def training_step(self, batch, index):
+            loss = nn.functional.cross_entropy(Net.forward(self, batch[0]), batch[1])
+            self.log("loss", loss)
+            return loss
+
+    run = trainer(LandmarkRefresh(), max_epochs=6)
+    run.fit(StepOnly(), loader())
+    assert len(run.logger.steps()) == 6
+    assert run.callback_metrics["loss"] < 0.7
+
+
 def test_compiled_model():
     model = Net()
     run = trainer(LandmarkRefresh(), max_epochs=6)

@@ -38,7 +38,9 @@ class Fitted(nn.Module):
                 return tensor.to(probe.device, torch.float32)
             return fn(tensor)
 
-        super()._apply(convert, recurse)
+        for child in self.children() if recurse else ():
+            child._apply(fn if isinstance(child, Fitted) else convert)
+        super()._apply(convert, recurse=False)
         return self
 
     def _assign(self, name: str, value: Tensor) -> None:

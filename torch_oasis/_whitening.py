@@ -9,7 +9,7 @@ from torch import Tensor
 from ._precision import full_precision, widest
 from ._selection.basis import invert
 from ._selection.projection import FeatureMap
-from .kernels._base import BuiltIn, Kernel
+from .kernels import Kernel
 
 _ATTEMPTS = 12
 
@@ -17,8 +17,7 @@ _ATTEMPTS = 12
 def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Tensor:
     """L⁻ᵀ for the first `rank` landmarks, padded with zeros to a fixed shape."""
     device, size = landmarks.device, landmarks.shape[0]
-    # A user's kernel may hold float32 weights, so only our own are evaluated in float64.
-    points = landmarks.to(widest(device)) if isinstance(kernel, BuiltIn) else landmarks
+    points = landmarks.to(widest(device)) if kernel._takes_any_dtype else landmarks
     used = torch.arange(size, device=device) < rank.round()
     mask = used[:, None] & used
     with full_precision(device):

@@ -146,12 +146,12 @@ class Nystroem(kernel_approximation.Nystroem):
         return features
 
     def _get_kernel_params(self) -> dict[str, Any]:
-        # scikit-learn's version writes gamma into the user's dict.
-        given, self.kernel_params = self.kernel_params, dict(self.kernel_params or {})  # type: ignore[has-type]
-        try:
-            return super()._get_kernel_params()
-        finally:
-            self.kernel_params = given
+        # scikit-learn's version writes gamma into the user's dict, so it is given a copy.
+        settings = {name: getattr(self, name) for name in ("kernel", "gamma", "coef0", "degree")}
+        twin = kernel_approximation.Nystroem(
+            **settings, kernel_params=dict(self.kernel_params or {})
+        )
+        return twin._get_kernel_params()
 
     def _kernel(self, width: int) -> kernels.Kernel:
         """Our own kernel where one has the same values, since it is faster."""

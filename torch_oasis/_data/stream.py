@@ -128,20 +128,30 @@ def _in_fixed_order(source: Any) -> Iterable[Any]:
 
 
 def _read(batches: Iterable[Any], width: int | None) -> Iterator[tuple[Tensor, Any]]:
-    # Loaders draw from the global generator. Forking it leaves the caller's state alone, and
-    # gives every pass the same draws.
-    with torch.random.fork_rng(devices=[]), HOST:
-        for batch in batches:
-            if isinstance(batch, Mapping):
-                raise TypeError(
-                    f"Batches must be x or (x, y), got a dict with keys {list(batch)}; "
-                    "give the loader a collate_fn that returns the rows."
-                )
-            paired = isinstance(batch, tuple | list) and hasattr(batch[0], "shape")
-            x, *rest = batch if paired else (batch,)
-            matrix = as_tensor(as_matrix(x, width)).detach().to_dense()
-            if len(matrix):
-                yield matrix, rest[0] if rest else None
+    for batch in _isolated(batches):
+        if isinstance(batch, Mapping):
+            raise TypeError(
+                f"Batches must be x or (x, y), got a dict with keys {list(batch)}; "
+                "give the loader a collate_fn that returns the rows."
+            )
+        paired = isinstance(batch, tuple | list) and hasattr(batch[0], "shape")
+        x, *rest = batch if paired else (batch,)
+        matrix = as_tensor(as_matrix(x, width)).detach().to_dense()
+        if len(matrix):
+            yield matrix, rest[0] if rest else None
+
+
+def _isolated(batches: Iterable[Any]) -> Iterator[Any]:
+    """Loaders draw from the global generator. Each pass gets its own copy, with the same draws."""
+    state, iterator = torch.get_rng_state(), None
+    while True:
+        with torch.random.fork_rng(devices=[]), HOST:
+            torch.set_rng_state(state)
+            iterator = iter(batches) if iterator is None else iterator
+            batch, state = next(iterator, None), torch.get_rng_state()
+        if batch is None:
+            return
+        yield batch
 
 
 def _checksum(x: Tensor) -> int:

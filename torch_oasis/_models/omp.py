@@ -112,8 +112,8 @@ class Pursuit:
         self._gram = gram * self._scales * self._scales[:, None]
         self._sparsity = min(sparsity, len(gram))
         self._noise = 16 * torch.finfo(gram.dtype).eps
-        self._enough = 0.0 if tol is None else _checks.number("tol", tol, zero=True) ** 2
-        self.height = max(min(_TILE_ENTRIES // (len(gram) + self._sparsity**2), 1024), 16)
+        self._enough = -1.0 if tol is None else _checks.number("tol", tol, zero=True) ** 2
+        self.height = max(min(_TILE_ENTRIES // (len(gram) + self._sparsity**2), 2048), 16)
 
     def tiles(self, x: Tensor | Rows) -> Iterable[Tensor]:
         """The rows in pieces that stay in cache. There is always at least one."""
@@ -149,26 +149,28 @@ class Pursuit:
         # Each row's inverse Cholesky factor of its support, so that a step needs no solve.
         inverse = gram.new_zeros(n, most, most)
         left, correlations, sizes = energies.clone(), products.clone(), torch.empty_like(products)
-        enough = max(self._enough, self._noise) * energies
-        active, useful = left > enough, self._noise * energies.sqrt()
+        # The margin keeps round-off in `left` from stopping a row early. An exact fit shows more
+        # sharply in the correlations, which are not squared.
+        enough = (self._enough - self._noise) * energies
+        active, useful = left > enough, 4 * self._noise * energies.sqrt()
         for k in range(most):
             torch.abs(correlations, out=sizes)
-            best = (sizes if banned is None else sizes.masked_fill_(banned, 0)).max(1, keepdim=True)
-            overlap = (inverse[:, :k, :k] * gram[best.indices, atoms[:, :k]][:, None]).sum(2)
+            best = _argmax(sizes if banned is None else sizes.masked_fill_(banned, 0))
+            overlap = (inverse[:, :k, :k] * gram[best, atoms[:, :k]][:, None]).sum(2)
             fresh = 1 - overlap.square().sum(1)
             # A row ends when its best atom is dependent on its support, or of no use.
-            active &= (fresh > (k + 1) * self._noise) & (best.values[:, 0] > useful)
-            scale = inverse_lengths(fresh) * active
+            active &= (fresh > (k + 1) * self._noise) & (sizes.gather(1, best)[:, 0] > useful)
+            scale = torch.where(active, fresh.rsqrt(), 0)
             inverse[:, k, :k] = (overlap[:, :, None] * inverse[:, :k, :k]).sum(1) * -scale[:, None]
-            inverse[:, k, k], atoms[:, k], used[:, k] = scale, best.indices[:, 0], active
-            step = correlations.gather(1, best.indices)[:, 0] * scale
-            values.addcmul_(inverse[:, k], step[:, None])
+            inverse[:, k, k], atoms[:, k], used[:, k] = scale, best[:, 0], active
+            step = correlations.gather(1, best)[:, 0] * scale
+            change = inverse[:, k, : k + 1] * step[:, None]
+            values[:, : k + 1] += change
             left -= step.square()
             active &= left > enough
             if k + 1 == most or not active.any():
                 break
-            codes = _compressed(atoms[:, : k + 1], values[:, : k + 1], len(gram))
-            torch.addmm(products, codes, gram, alpha=-1, out=correlations)
+            correlations.addmm_(_compressed(atoms[:, : k + 1], change, len(gram)), gram, alpha=-1)
         return atoms, values, left, used
 
     def _refit(self, products: Tensor, atoms: Tensor, used: Tensor) -> Tensor:
@@ -185,3 +187,10 @@ def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
     parts = (starts, atoms.ravel(), values.ravel(), (len(atoms), width))
     with warnings.catch_warnings(action="ignore"):  # torch calls the layout a beta
         return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=False)
+
+
+def _argmax(matrix: Tensor) -> Tensor:
+    """Each row's first largest column. NumPy's search is vectorised, and three times as fast."""
+    if matrix.device.type == "cpu":
+        return torch.from_numpy(matrix.numpy().argmax(1, keepdims=True))
+    return matrix.argmax(1, keepdim=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._precision import HOST
 from .basis import Basis
-from .residuals import Residuals
+from .residuals import Residuals, require_finite
 
 Array = NDArray[np.float64]
 
@@ -37,6 +37,7 @@ class Elimination:
         self, pool: Residuals, basis: Basis, limit: int, floor: float, peak: float, caution: float
     ) -> None:
         block = pool.kernel_block(pool, basis)
+        require_finite(block)
         # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
         # a residual of twice that. Nothing so small may become a pivot.
         noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()

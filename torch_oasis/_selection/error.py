@@ -41,6 +41,8 @@ def approximation_error(
         >>> approximation_error(select_landmarks(x, 3, "linear"), x)
         0.5
     """
+    if not isinstance(selection, Selection):
+        raise TypeError(f"Got a {type(selection).__name__}; pass the result of select_landmarks.")
     with session(group) as comm, full_precision(selection.cholesky.device):
         if num_entries is not None:
             num_entries = _checks.count("num_entries", num_entries)

@@ -46,13 +46,6 @@ class History:
             [traces, peaks, torch.stack([highest, -lowest, values.new_tensor(seconds)])]
         )
         everyone = self._comm.gather(own[None]).cpu().double().numpy()
-        if not np.isfinite(everyone).all():
-            rank = int(np.isfinite(everyone).all(1).argmin())
-            where = f" on rank {rank}" if len(everyone) > 1 else ""
-            raise ValueError(
-                f"The kernel gave NaN or inf for finite data{where}; rescale the data, use "
-                "float64 or check the kernel function."
-            )
         *largest, negative, self.seconds = everyone[:, len(traces) :].max(0)
         self.traces = np.append(self.traces, everyone[:, : len(traces)].sum(0))
         self.peaks = np.append(self.peaks, np.maximum(largest, 0))

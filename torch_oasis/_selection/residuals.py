@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._comm import Comm
 from .._data import Rows, in_memory
+from .._precision import widest
 from .basis import Basis, Extension
 
 
@@ -53,6 +54,7 @@ class Residuals:
             squares = squares[:, level - basis.size :]
             yield self.values[span], squares
             self.values[span] -= squares.sum(1)
+        require_finite(self.values)
         if len(self):  # round-off must not leave a landmark enough to be chosen again
             new = basis.indices[level : basis.size]
             places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
@@ -125,3 +127,12 @@ class Residuals:
         for span, x in self.rows.tiles(self.height):
             factor = spare[: len(x)] if self.factor is None else self.factor[span]
             yield span, x, factor, extend(x, factor)
+
+
+def require_finite(values: Tensor) -> None:
+    """Refuse kernel values, or what is computed from them, that are NaN or inf."""
+    if not values.sum(dtype=widest(values.device)).isfinite():
+        raise ValueError(
+            "The kernel gave NaN or inf for finite data; rescale the data, use float64 or check "
+            "the kernel function."
+        )

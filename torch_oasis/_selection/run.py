@@ -16,7 +16,7 @@ from .elimination import Elimination
 from .history import History
 from .plan import Plan, Tuning
 from .ranking import Ranking
-from .residuals import Residuals
+from .residuals import Residuals, require_finite
 
 _NOTE_SLOTS = 2
 
@@ -45,6 +45,7 @@ class Run:
         diagonal = torch.empty(rows.count, dtype=widest(self.device), device=self.device)
         for span, x in rows.tiles(plan.height):
             diagonal[span] = kernel.diag(x)
+        require_finite(diagonal)
         indices = torch.arange(shard.offset, shard.offset + rows.count, device=self.device)
         factor = (
             _memory.zeros(rows.count, columns, rows.dtype, self.device)

@@ -63,6 +63,11 @@ class Kernel(Fitted):
     def _after_selection(self, indices: Tensor | None) -> None:
         """Note which rows became landmarks."""
 
+    @property
+    def _takes_any_dtype(self) -> bool:
+        """Users' own kernels may hold weights of one dtype, so theirs is never changed."""
+        return all(isinstance(each, BuiltIn) and not each._overridden for each in self.modules())
+
     def _settings(self) -> str:
         """The plain numbers that the values depend on, beside the tensors of the state."""
         names = ("nu", "degree", "gamma", "coef0")

@@ -34,8 +34,9 @@ class LandmarkRefresh(Callback):
             each landmark if that is more.
         min_drift: Skip a refresh unless the residual on fresh rows has grown by this fraction
             since the last one.
-        inputs: How to run the model on a batch. By default `module(batch[0])`; a key gives
-            `module(batch[key])`; a function is called as `inputs(module, batch)`.
+        inputs: How to run the model on a batch. By default `module(batch[0])`, or
+            `training_step` if there is no `forward`. A key gives
+            `module(batch[key])`, and a function is called as `inputs(module, batch)`.
         targets: Where `method="supervised"` finds them: a key, or a function of the batch. By
             default `batch[1]`, or a key such as `"labels"`.
         seed: Fixes the samples.

@@ -28,7 +28,7 @@ _OVERSAMPLING = 8
 
 
 class _Reached(BaseException):
-    """Ends a forward pass at a layer that cannot run yet. Users' handlers let it through."""
+    """Ends a forward pass at a layer. Users' handlers let it through."""
 
 
 class Sample:
@@ -65,6 +65,12 @@ class Collector:
     ) -> None:
         self._trainer, self._layers = trainer, layers
         self._inputs, self._targets = inputs, targets
+        # A module need not have a forward method. Its step is then cut short at the layer, ahead
+        # of any logging or optimising.
+        forward = type(trainer.lightning_module).forward
+        self._through_training_step = (
+            inputs is None and forward.__qualname__ == "LightningModule.forward"
+        )
 
     def first(
         self, batches: Iterable[Any], waiting: list[str], quota: int
@@ -81,7 +87,7 @@ class Collector:
                 x = args[0] if args else kwargs["x"]
                 rows = x.to_dense().reshape(-1, x.shape[-1]).to(working(x.dtype))
                 sample.add(rows, *([self._row_targets(batch, x)] if layer._wants_targets else []))
-            if not layer.is_fitted:
+            if not layer.is_fitted or (name == found and self._through_training_step):
                 raise _Reached
 
         with ExitStack() as stack:
@@ -103,11 +109,8 @@ class Collector:
             inputs(module, batch)
         elif inputs is not None:
             module(_entry(batch, [inputs], "inputs"))
-        elif module.forward.__qualname__ == "LightningModule.forward":
-            raise TypeError(
-                f"{type(module).__name__} has no forward method; write one, or pass "
-                "LandmarkRefresh(inputs=lambda module, batch: ...) to run the model on a batch."
-            )
+        elif self._through_training_step:
+            module.training_step(batch, 0)
         elif isinstance(batch, Mapping):
             raise TypeError(
                 f"Batches are dicts with keys {list(batch)}; pass LandmarkRefresh(inputs=KEY), or "

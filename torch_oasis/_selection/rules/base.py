@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ... import _memory
 from ..._data import Shard
-from ...kernels._base import BuiltIn
 from ..elimination import Elimination, safe_pivot
 from ..residuals import Residuals
 from ..run import Run
@@ -46,7 +45,7 @@ class Rule(ABC):
         large = run.history.traces[-1] > 1e-3 * run.scale * run.shard.total
         spread, offset = float(run.shard.variance.sum()), float(run.shard.mean.square().sum())
         in_range = all(1e-9 < each < 1e9 for each in (run.scale, spread)) and offset < 1e3 * spread
-        safe = large and in_range and isinstance(run.basis.kernel, BuiltIn)
+        safe = large and in_range and run.basis.kernel._takes_any_dtype
         return torch.float32 if safe else run.shard.rows.dtype
 
     def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:
