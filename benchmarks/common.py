@@ -67,7 +67,8 @@ def hardware() -> str:
     )
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn"))
     threads = torch.get_num_threads()
-    return f"{cpu}, {os.cpu_count()} cores, {threads} threads; Python {platform.python_version()}, {packages}"
+    machine = f"{cpu}, {os.cpu_count()} cores, {threads} threads"
+    return f"{machine}; Python {platform.python_version()}, {packages}"
 
 
 def report(

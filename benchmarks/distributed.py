@@ -188,7 +188,10 @@ def main(arguments: argparse.Namespace) -> None:
         "MB received by a rank",
         "limit",
     ]
-    note = f"A projection, not a measurement. Fitted: {1e6 * per_row:.1f} µs of one core for each row; {intercept:.0f} + {slope:.1f} log₁₀ n rounds."
+    note = (
+        f"A projection, not a measurement. Fitted: {1e6 * per_row:.1f} µs of one core for each row; "
+        f"{intercept:.0f} + {slope:.1f} log₁₀ n rounds."
+    )
     report(arguments.out, "projection", header, rows, note)
 
 

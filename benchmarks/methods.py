@@ -104,11 +104,11 @@ def supervised(options: argparse.Namespace) -> None:
             data = x, y, _, _ = load(options.data, name)
             select = partial(select_landmarks, x, targets=y)
             means = [
-                f"{np.mean([score(select(count, method=method, seed=seed), *data) for seed in range(3)]):.2f}"
+                np.mean([score(select(count, method=method, seed=s), *data) for s in range(3)])
                 for method, count in (("supervised", m), ("uniform", m), ("uniform", 2 * m))
             ]
             times = race(2, own=partial(select, m, method="supervised"), oasis=partial(select, m))
-            yield [name, m, *means, times["own"] / times["oasis"]]
+            yield [name, m, *(f"{mean:.2f}" for mean in means), times["own"] / times["oasis"]]
 
     header = ["data", "m", "supervised at m", "uniform at m", "uniform at 2m", "× oasis time"]
     report(options.out, "supervised", header, rows())

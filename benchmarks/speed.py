@@ -275,7 +275,7 @@ def _read_table(path: Path) -> tuple[float, int]:
 
 def overheads(options: argparse.Namespace) -> None:
     """The import, and reading tables."""
-    code = "import time, torch; t = time.perf_counter(); import torch_oasis; print(time.perf_counter() - t)"
+    code = "import time, torch; t = time.time(); import torch_oasis; print(time.time() - t)"
     rows: list[list[Any]] = [
         [
             "import, after torch",

@@ -146,6 +146,8 @@ def test_supervised_targets():
     loader = torch.utils.data.DataLoader(list(zip(x, y, strict=True)), batch_size=64)
     expected = select_landmarks(x, 20, method="supervised", targets=y.numpy() * 7 - 3)
     assert torch.equal(select_landmarks(loader, 20, method="supervised").indices, expected.indices)
+    tokens = NystromFeatures(4, 20, method="supervised").fit(x.view(50, 10, 4), y.view(50, 10))
+    assert torch.equal(tokens.indices, expected.indices)
     assert select_landmarks(x, 20, method="supervised", targets=0 * y).rank == 20
     for targets, message in (
         (None, "needs targets"),

@@ -69,6 +69,14 @@ def test_bad_files_are_refused(tmp_path):
         layer.load_state_dict(layer.state_dict() | {"format_version": torch.tensor(2)})
 
 
+def test_a_state_of_other_sizes_changes_nothing():
+    layer = NystromFeatures(3, 8).fit(X)
+    before = layer(X)
+    with pytest.raises(RuntimeError, match=r"size mismatch for landmarks.*\(9, 3\)"):
+        layer.load_state_dict(NystromFeatures(3, 9).fit(2 * X).state_dict())
+    assert torch.equal(layer(X), before)
+
+
 def test_failed_write_leaves_the_old_file(tmp_path):
     path, layer = tmp_path / "layer.pt", NystromFeatures(3, 60).fit(X)
     path.write_text("earlier")

@@ -123,6 +123,17 @@ class Model(Fitted):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (version := state_dict.get(prefix + "format_version")) is not None:
             _storage.check_version(round(float(version)), f"This {type(self).__name__} state")
+        # torch would copy the tensors that do fit before it raised, and leave a mixed state.
+        for name, own in (
+            *self.named_parameters(recurse=False),
+            *self.named_buffers(recurse=False),
+        ):
+            shape = state_dict.get(prefix + name, own).shape
+            if shape != own.shape and name not in self._resizable:
+                raise RuntimeError(
+                    f"size mismatch for {prefix}{name}: the state has {tuple(shape)} and this "
+                    f"{type(self).__name__} {tuple(own.shape)}; build it with the same sizes."
+                )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _unfitted(self) -> RuntimeError:

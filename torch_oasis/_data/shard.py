@@ -122,6 +122,9 @@ def open_shard(
     if memory_limit is None:
         memory_limit = _memory.default_limit(device, hosts.count(own[-1]))
     mean, variance = _moments(rows, comm, counts)
+    leading = tuple(getattr(data, "shape", ()))[:-1]
+    if len(leading) > 1 and tuple(getattr(targets, "shape", ()))[: len(leading)] == leading:
+        targets = targets.reshape(-1, *targets.shape[len(leading) :])  # as the rows were
     targets = labels if targets is None else targets
     targets = _join_targets(targets, needs, rows, comm) if needs else None
     offset, total = sum(counts[: comm.rank]), sum(counts)

@@ -1,4 +1,4 @@
-"""Batched orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
+"""Orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
 
 import warnings
 from collections.abc import Iterable

@@ -77,8 +77,9 @@ def parse_column(
     if words.any():
         word = column[words.argmax()].as_py()
         problem = (
-            f"has the text {word!r} on line {lines[words.argmax()]} among its numbers; mend it, pass "
-            "it to --na if it marks a missing value, or use --skip-rows if it is part of the heading"
+            f"has the text {word!r} on line {lines[words.argmax()]} among its numbers; "
+            "mend it, pass it to --na if it marks a missing value, or use --skip-rows if it is "
+            "part of the heading"
         )
     return plain.cast(pa.float64()).to_numpy(zero_copy_only=False), None, problem
 

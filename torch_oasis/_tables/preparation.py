@@ -104,8 +104,8 @@ class Preparation:
         if self.named and table.header is not None:
             if absent := [name for name in self.columns if name not in table.positions]:
                 raise ValueError(
-                    f"{table.path} lacks the column {listing(absent)}; it has {listing(table.names)}. "
-                    "Add or rename it, or check --encoding."
+                    f"{table.path} lacks the column {listing(absent)}; it has "
+                    f"{listing(table.names)}. Add or rename it, or check --encoding."
                 )
             positions = [table.positions[name] for name in self.columns]
         else:
@@ -114,7 +114,7 @@ class Preparation:
             own = table.names[position]
             problem = table.problems.get(own)
             if own in table.levels and name not in self.levels:
-                problem = f"holds text, such as {table.levels[own][0]!r}, where numbers are expected; mend it"
+                problem = f"has text such as {table.levels[own][0]!r} in place of numbers; mend it"
             if problem:
                 raise ValueError(f"{table.path}: column {own!r} {problem}.")
         return positions
@@ -129,7 +129,7 @@ class Preparation:
             return list(range(width))
         raise ValueError(
             f"{table.path} has {width} columns and they cannot be matched by name, but the model "
-            f"uses {len(self.columns)}: {listing(self.columns)}. Pass a file with just those, in order."
+            f"uses {len(self.columns)}: {listing(self.columns)}. Pass just those, in order."
         )
 
     def _lookup(self, table: Table, name: str, position: int) -> Any:
@@ -143,7 +143,8 @@ class Preparation:
             )
         if unknown := sorted(set(own) - set(known)):
             _checks.warn(
-                f"{table.path}: column {name!r} has new values, encoded as zeros: {listing(unknown)}."
+                f"{table.path}: column {name!r} has new values, encoded as zeros: "
+                f"{listing(unknown)}."
             )
         members = np.array(own, dtype=object)[:, None] == np.array(known, dtype=object)
         return np.vstack([members, np.full(len(known), np.nan)])

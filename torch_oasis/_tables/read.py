@@ -70,8 +70,9 @@ def _check_header(file: Any, size: int, name: str) -> None:
         raise ValueError(f"{name} holds Python objects, which are never unpickled; save numbers.")
     if (claimed := math.prod(shape) * dtype.itemsize) > size - file.tell():
         raise ValueError(
-            f"{name} is cut short: its header claims shape {shape}, or {_memory.readable(claimed)}, "
-            f"but it holds {_memory.readable(size - file.tell())}. Copy or save it again."
+            f"{name} is cut short: its header claims shape {shape}, or "
+            f"{_memory.readable(claimed)}, but it holds {_memory.readable(size - file.tell())}. "
+            "Copy or save it again."
         )
 
 

@@ -63,8 +63,8 @@ class Table:
         if item.removeprefix("-").isdecimal() and -len(self.names) <= int(item) < len(self.names):
             return [self.names[int(item)]]
         raise ValueError(
-            f"{self.path} has no column {item!r}; choose from {listing([*self.names, *self.extras])}, "
-            "or give a number from 0."
+            f"{self.path} has no column {item!r}; choose from "
+            f"{listing([*self.names, *self.extras])}, or give a number from 0."
         )
 
 

@@ -118,7 +118,7 @@ class LandmarkRefresh(Callback):
             self._epoch, self._step = trainer.current_epoch, trainer.global_step
 
     def _update(self, trainer: Trainer, waiting: list[str]) -> None:
-        """Take the layers in the order that the model runs them, each seeing those before it anew."""
+        """Take the layers in running order, so that each sees those before it already updated."""
         if not waiting:
             return
         module, layers = trainer.lightning_module, _layers(trainer.lightning_module)
