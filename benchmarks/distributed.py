@@ -189,7 +189,7 @@ def main(arguments: argparse.Namespace) -> None:
         "limit",
     ]
     note = (
-        f"A projection, not a measurement. Fitted: {1e6 * per_row:.1f} µs of one core for each row; "
+        f"A projection. Fitted: {1e6 * per_row:.1f} µs of one core for each row; "
         f"{intercept:.0f} + {slope:.1f} log₁₀ n rounds."
     )
     report(arguments.out, "projection", header, rows, note)
