@@ -11,7 +11,7 @@ from .._precision import full_precision, widest, working
 from ..kernels import Kernel
 from .basis import panels
 
-_PANEL = 256
+_PANEL = 128
 
 
 class FeatureMap:
