@@ -68,15 +68,20 @@ class Run:
         """Integers as a tensor on the rows' device."""
         return torch.as_tensor(values, dtype=torch.int64, device=self.device)
 
-    def draw(self, weights: Tensor, count: int, stream: int = 0) -> tuple[Tensor, float]:
+    def draw(
+        self, weights: Tensor, count: int, stream: int = 0, *, even: bool = False
+    ) -> tuple[Tensor, float]:
         """This rank's part of `count` draws with replacement, and the weights' global sum.
 
         The draws are points on the line of all ranks' weights, so the sharding does not matter.
+        With `even`, one falls in each equal stretch of the line. They are then not independent,
+        but estimates from them vary less, above all if like rows lie together.
         """
         running = weights.cumsum(0)
         totals = self.comm.exchange([float(running[-1]) if len(running) else 0.0])
         edges = np.cumsum([0.0, *(total for (total,) in totals)])
-        points = np.sort(self.random(stream).random(count)) * edges[-1]
+        points = self.random(stream).random(count)
+        points = ((np.arange(count) + points) / count if even else np.sort(points)) * edges[-1]
         low, high = edges[self.comm.rank : self.comm.rank + 2]
         own = running.new_tensor(points[(low <= points) & (points < high)] - low)
         positions = torch.searchsorted(running, own, right=True)

@@ -15,8 +15,8 @@ from ..._data import Shard
 from ..elimination import Array, Elimination
 from .base import Rule, pool_bytes
 
-_CANDIDATES = 384
-_PROBES = 1536
+_CANDIDATES = 512
+_PROBES = 2048
 _FEWEST, _MOST = 24, 128  # pivots in a round
 # Scores are downdated, so they lose their digits once a residual has fallen this far.
 _DECAY = 1e-3
@@ -34,9 +34,9 @@ class Trace(Rule):
         weights = self.open_residuals()
         if run.shard.total <= _CANDIDATES:
             return choose_exactly(self, min(limit, _MOST))
-        candidates = run.draw(weights, _CANDIDATES)[0].unique()
+        candidates = run.draw(weights, _CANDIDATES, even=True)[0].unique()
         weights[candidates] = 0
-        drawn, total = run.draw(weights, _PROBES, stream=1)
+        drawn, total = run.draw(weights, _PROBES, stream=1, even=True)
         positions, repeats = drawn.unique(return_counts=True)
         importance = run.comm.gather(repeats * (total / _PROBES) / weights[positions])
         probes, pool = run.pool(positions), run.pool(candidates)
