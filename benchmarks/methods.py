@@ -74,7 +74,7 @@ def rules(options: argparse.Namespace) -> None:
             times = race(2, **{each: calls[each] for each in methods[:5]})
             for method, call in calls.items():
                 seconds, selection = timed(call)
-                seconds = min(seconds, times.get(method, seconds))
+                times[method] = seconds = min(seconds, times.get(method, seconds))
                 error = approximation_error(selection, x[:: 1 + len(x) // 8000])
                 figures = [
                     f"{error:.2e}",
