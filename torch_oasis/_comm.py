@@ -40,8 +40,9 @@ class Comm:
                 "pass torch.distributed.group.WORLD, or None for one process."
             )
         self.rank, self.size = group.rank(), group.size()
-        backend = str(dist.get_backend(group))
-        if "nccl" in backend and "gloo" not in backend:
+        # Unlike `get_backend`, this names the devices even if torch chose the backend itself.
+        backends = dist.get_backend_config(group)
+        if "cpu:" not in backends and "cuda:" in backends:
             self.device = torch.device("cuda", torch.cuda.current_device())
 
     @contextmanager
@@ -53,6 +54,10 @@ class Comm:
             if self.size == 1 or self._settled:
                 raise
             self._open([], error)
+        self.check_in()
+
+    def check_in(self) -> None:
+        """Wait for all ranks, and raise if one has failed."""
         self.exchange([])
 
     def exchange(self, note: Sequence[float]) -> list[list[float]]:
@@ -87,7 +92,8 @@ class Comm:
         """Run `compute` on the first rank alone, and return its float64 vector everywhere.
 
         One deciding rank means that unlike hardware cannot disagree. There is no opening
-        message, so call this straight after a gather. The vector has at most `length` entries.
+        message, so nothing that can fail may come between this and the last collective: use
+        `check_in` if it does. The vector has at most `length` entries.
         """
         if self.size == 1:
             return compute()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ._data import Shard, in_memory, tile_height
 from ._precision import widest
-from .kernels._products import inner_products, squared_norms
+from .kernels._products import InnerProducts, squared_norms
 
 _FEWEST_SEED_ROWS = 2048
 
@@ -17,7 +17,7 @@ def seed_centroids(shard: Shard, count: int, random: np.random.Generator) -> Ten
     sample = shard.take(torch.from_numpy(np.sort(random.choice(shard.total, size, replace=False))))
     rows = in_memory(sample if sample.is_sparse else sample - shard.mean.to(sample.dtype))
     points = rows.take(torch.arange(size, device=sample.device))
-    norms, products = squared_norms(points), inner_products(points)
+    norms, products = squared_norms(points), InnerProducts(points)
 
     def distances(positions: Tensor) -> Tensor:
         return (norms[positions, None] + norms - 2 * products(rows.take(positions))).clamp_(min=0)
@@ -65,7 +65,7 @@ class Assignment:
     def __init__(self, centroids: Tensor, centre: bool = True) -> None:
         self._origin = centroids.mean(0) if centre else None
         centroids = self._centred(centroids)
-        self._products, self._halves = inner_products(centroids), squared_norms(centroids) / 2
+        self._products, self._halves = InnerProducts(centroids), squared_norms(centroids) / 2
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._products(self._centred(x)).sub_(self._halves).argmax(1)

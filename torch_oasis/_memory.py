@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _SAFE_SHARE = 0.7
+_HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
 _UNKNOWN = 4 << 30
 _CGROUP_FILES = (  # folder, limit, usage, and the line of memory.stat that can be reclaimed
     ("", "memory.max", "memory.current", "inactive_file"),
@@ -76,6 +77,6 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> 
     NumPy asks the system for huge pages, so that first touch is about three times as fast, and
     takes them ready zeroed.
     """
-    if device.type != "cpu":
+    if device.type != "cpu" or rows * columns * dtype.itemsize < _HUGE:
         return torch.zeros(rows, columns, dtype=dtype, device=device)
-    return torch.from_numpy(np.zeros((rows, columns), dtype=f"f{dtype.itemsize}"))
+    return torch.from_numpy(np.zeros((rows, columns * dtype.itemsize), np.uint8)).view(dtype)

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ._linalg import invert
 from ._precision import full_precision, widest
-from ._selection.basis import invert
 from ._selection.projection import FeatureMap
 from .kernels import Kernel
 

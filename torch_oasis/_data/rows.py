@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from .. import _memory
+from .._linalg import spans
 from .._precision import HOST
 from .convert import float_dtype, from_numpy, sparse
 
@@ -48,10 +50,6 @@ class Rows(ABC):
     def take(self, positions: Tensor) -> Tensor:
         """The rows at ascending `positions`."""
 
-    def spans(self, height: int) -> Iterator[slice]:
-        """The places of the tiles."""
-        return (slice(i, min(i + height, self.count)) for i in range(0, self.count, height))
-
 
 class DenseRows(Rows):
     """A tensor or array, converted a tile at a time so that a memory map is never loaded whole."""
@@ -63,12 +61,14 @@ class DenseRows(Rows):
         self.device = array.device if isinstance(array, Tensor) else HOST
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return ((span, self._convert(self._array[span])) for span in self.spans(height))
+        return ((span, self._convert(self._array[span])) for span in spans(self.count, height))
 
     def take(self, positions: Tensor) -> Tensor:
-        if isinstance(self._array, Tensor):
-            return self._convert(self._array.index_select(0, positions.to(self._array.device)))
-        return self._convert(self._array[positions.cpu().numpy()])
+        source = self._array
+        if not isinstance(source, Tensor):
+            return self._convert(source[positions.cpu().numpy()])
+        room = _memory.zeros(len(positions), self.width, source.dtype, source.device)
+        return self._convert(torch.index_select(source, 0, positions.to(source.device), out=room))
 
     def _convert(self, part: Any) -> Tensor:
         tensor = part if isinstance(part, Tensor) else from_numpy(part, self.dtype)
@@ -94,7 +94,7 @@ class SparseRows(Rows):
         return 1 + 3 * len(self._values) // max(self.count, 1)
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        for span in self.spans(height):
+        for span in spans(self.count, height):
             yield span, self.take(torch.arange(span.start, span.stop, device=self._starts.device))
 
     def take(self, positions: Tensor) -> Tensor:

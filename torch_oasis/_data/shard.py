@@ -175,7 +175,7 @@ def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, T
             continue
         if span.start == 0:
             shift.copy_(x[0])  # sums about a row of the data do not cancel
-        centred = x.to(sums.dtype, copy=True).sub_(shift)
+        centred = x - shift
         first += centred.sum(0)
         second += centred.square_().sum(0)
     if not sums.isfinite().all():

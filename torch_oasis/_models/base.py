@@ -14,7 +14,6 @@ from .._features import NystromFeatures
 from .._module import Model, describe
 from .._precision import full_precision, widest
 from .._selection.api import session
-from .._selection.basis import panels
 from .._selection.projection import FeatureMap
 
 
@@ -99,14 +98,3 @@ class OnFeatures(Model):
 
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer}
-
-
-def add_gram(total: Tensor, tile: Tensor) -> None:
-    """Add tileᵀ tile to the lower triangle of `total`, skipping most of the upper one."""
-    for span in panels(0, tile.shape[1], 256):
-        total[span, : span.stop].addmm_(tile[:, span].T, tile[:, : span.stop])
-
-
-def symmetric(lower: Tensor) -> Tensor:
-    """The whole matrix from what `add_gram` made."""
-    return lower.tril() + lower.tril(-1).T

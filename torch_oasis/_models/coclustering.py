@@ -4,8 +4,8 @@ from torch import Tensor
 
 from .._comm import Comm
 from .._kmeans import Assignment
+from .._linalg import inverse_lengths
 from .._precision import full_precision, widest
-from ..kernels._dot import inverse_lengths
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
 from .omp import Codes
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from .. import _checks, _memory
 from .._data import Rows, as_matrix, as_rows, as_tensor, in_memory
 from .._data.shard import bad_value
+from .._linalg import inverse_lengths
 from .._precision import full_precision, working
-from ..kernels._dot import inverse_lengths
-from ..kernels._products import inner_products, squared_norms
+from ..kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
 
@@ -87,7 +87,7 @@ def omp(
     require_finite(atoms, "The dictionary")
     with full_precision(atoms.device):
         sparsity = min(_checks.count("sparsity", sparsity), atoms.shape[1])
-        pursuit, products = Pursuit(atoms @ atoms.T, sparsity, tol), inner_products(atoms)
+        pursuit, products = Pursuit(atoms @ atoms.T, sparsity, tol), InnerProducts(atoms)
         parts = []
         for x in pursuit.tiles(signals):
             energies = squared_norms(x := x.to(dtype))

@@ -11,7 +11,8 @@ from .. import _checks
 from .._comm import Group
 from .._data import one_hot
 from .._features import NystromFeatures
-from .base import Features, OnFeatures, add_gram, symmetric
+from .._linalg import add_gram, symmetric
+from .base import Features, OnFeatures
 
 
 class _Ridge(OnFeatures):

@@ -11,12 +11,13 @@ from .. import _checks, _memory
 from .._alignment import Report, match_slots
 from .._comm import Comm, Group
 from .._data import Shard, as_input, one_hot, shaped_like
+from .._linalg import inverse_lengths
 from .._module import Model
 from .._precision import default_device, full_precision, working
 from .._selection.api import Job, session
 from .._selection.options import Options
 from .._whitening import unexplained_trace
-from ..kernels._dot import Normalised, inverse_lengths
+from ..kernels._dot import Normalised
 from ..kernels._names import KernelLike, as_kernel
 from .coclustering import cocluster
 from .omp import Codes, Pursuit

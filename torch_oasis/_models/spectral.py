@@ -13,8 +13,8 @@ from .. import _checks
 from .._comm import Group
 from .._features import NystromFeatures
 from .._kmeans import Assignment
-from ..kernels._dot import inverse_lengths
-from .base import Features, OnFeatures, add_gram, symmetric
+from .._linalg import add_gram, inverse_lengths, symmetric
+from .base import Features, OnFeatures
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._precision import HOST
 from .basis import Basis
-from .residuals import Residuals, require_finite
+from .residuals import Residuals, check_kernel_values
 
 Array = NDArray[np.float64]
 
@@ -37,7 +37,7 @@ class Elimination:
         self, pool: Residuals, basis: Basis, limit: int, floor: float, peak: float, caution: float
     ) -> None:
         block = pool.kernel_block(pool, basis)
-        require_finite(block)
+        check_kernel_values(block)
         # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
         # a residual of twice that. Nothing so small may become a pivot.
         noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
@@ -48,6 +48,7 @@ class Elimination:
         self.residual: Array = pool.values.to(HOST, torch.float64, copy=True).numpy()
         self.order: list[int] = []
         self._matrix = pool.unexplained(block, pool).to(HOST).double()
+        self._rows = self._matrix.numpy()
         self._columns = np.empty((self.limit, len(pool)))
         self._applied = 0
 
@@ -70,7 +71,7 @@ class Elimination:
         column: Array = self._columns[len(self.order)]
         # einsum avoids NumPy's BLAS, whose idle threads would spin against torch's.
         explained = np.einsum("j,jp->p", pending[:, position], pending)
-        np.subtract(self._matrix.numpy()[position], explained, out=column)
+        np.subtract(self._rows[position], explained, out=column)
         column[position] = self.residual[position]
         column /= math.sqrt(self.residual[position])
         self.residual -= column * column

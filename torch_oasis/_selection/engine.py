@@ -5,18 +5,17 @@ import time
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from .. import _checks
 from .._data import Shard
 from .._progress import progress_bar
 from ..kernels import Kernel
-from .elimination import Elimination
 from .options import Options
 from .plan import plan
 from .result import Selection, StopReason
 from .rules import RULES
+from .rules.given import Given
 from .rules.uniform import Uniform
 from .run import Run
 
@@ -87,8 +86,11 @@ def _grow(
 ) -> tuple[int, StopReason]:
     basis, history = run.basis, run.history
     rule = RULES[options.method](run)
-    if options.start and run.scale:
-        _start(run, options.start)
+    if (start := options.start) and run.scale:
+        if isinstance(start, int):
+            Uniform(run).extend(min(start, basis.capacity))
+        else:
+            Given(run, start).extend(len(start))
         if basis.size:
             history.commit(basis, False, clock)
     pace = math.inf if options.time_limit is None else _FIRST_TIMED_ROUND
@@ -111,25 +113,6 @@ def _grow(
             if observer is not None:
                 observer(basis.chosen())
     return stop
-
-
-def _start(run: Run, start: int | list[int]) -> None:
-    """Take the first landmarks at random, or as given. Dependent ones are passed over."""
-    if isinstance(start, int):
-        return Uniform(run).extend(min(start, run.basis.capacity))
-    if outside := [index for index in start if not 0 <= index < run.shard.total]:
-        raise ValueError(
-            f"start has index {outside[0]}, but the data has {run.shard.total} rows; "
-            "pass indices from a selection on the same data."
-        )
-
-    def in_given_order(pool: Elimination) -> None:
-        for position in np.searchsorted(pool.indices, start):
-            if pool.residual[position] > pool.floor:
-                pool.pivot(position)
-
-    pool = run.pool(run.shard.own(run.positions(start).unique()))
-    return run.choose(pool, len(start), in_given_order, caution=0)
 
 
 def _stop(run: Run, options: Options) -> tuple[int, StopReason] | None:

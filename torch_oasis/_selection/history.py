@@ -40,13 +40,12 @@ class History:
     def _record(self, explained: torch.Tensor, peaks: torch.Tensor, seconds: float) -> None:
         values = self._residuals.values
         lowest, highest = values.aminmax() if len(values) else values.new_zeros(2)
-        # Summed backwards from the final trace, so that small traces keep their digits.
-        traces = torch.cat([explained, values.clamp(min=0).sum()[None]]).flip(0).cumsum(0).flip(0)
-        own = torch.cat(
-            [traces, peaks, torch.stack([highest, -lowest, values.new_tensor(seconds)])]
-        )
+        totals = [values.clamp(min=0).sum(), highest, -lowest, values.new_tensor(seconds)]
+        own = torch.cat([explained, torch.stack(totals), peaks])
         everyone = self._comm.gather(own[None]).cpu().double().numpy()
-        *largest, negative, self.seconds = everyone[:, len(traces) :].max(0)
-        self.traces = np.append(self.traces, everyone[:, : len(traces)].sum(0))
-        self.peaks = np.append(self.peaks, np.maximum(largest, 0))
+        sums = len(explained) + 1
+        peak, negative, self.seconds, *earlier = everyone[:, sums:].max(0)
+        # Summed backwards from the final trace, so that small traces keep their digits.
+        self.traces = np.append(self.traces, everyone[:, :sums].sum(0)[::-1].cumsum()[::-1])
+        self.peaks = np.append(self.peaks, np.maximum([*earlier, peak], 0))
         self.lowest = -negative

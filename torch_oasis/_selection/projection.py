@@ -7,11 +7,9 @@ from torch import Tensor
 
 from .. import _memory
 from .._data import Rows, in_memory, tile_height
+from .._linalg import times_upper
 from .._precision import full_precision, widest, working
 from ..kernels import Kernel
-from .basis import panels
-
-_PANEL = 128
 
 
 class FeatureMap:
@@ -60,11 +58,7 @@ class FeatureMap:
         size, width = projection.shape
         # Until a refresh rotates it, the projection is triangular, and half the product is zeros.
         triangular = size == width and not projection.tril(-1).any()
-        steps = (
-            [(s, s.stop) for s in panels(0, width, _PANEL)]
-            if triangular
-            else [(slice(0, width), size)]
-        )
+        product = times_upper if triangular else torch.mm
         scratch = projection.new_empty(min(height, rows.count), size)
         spare = projection.new_empty(len(scratch) if result is None else 0, width)
         with torch.no_grad(), full_precision(projection.device):
@@ -74,11 +68,7 @@ class FeatureMap:
             features = spare[: len(x)] if result is None else result[span]
             if kernel is not None:
                 with torch.no_grad(), full_precision(projection.device):
-                    columns = kernel(x, scratch[: len(x)]).to_dense()
-                    for panel, depth in steps:
-                        torch.mm(
-                            columns[:, :depth], projection[:depth, panel], out=features[:, panel]
-                        )
+                    product(kernel(x, scratch[: len(x)]).to_dense(), projection, out=features)
             yield span, x, features
 
     def _height(self, rows: Rows) -> int:

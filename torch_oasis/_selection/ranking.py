@@ -36,7 +36,6 @@ class Ranking:
         self._scale = scale or 1.0
         self._linear, self._root = 2.0 ** round(0.75 * bits), 2.0 ** round(0.6 * bits)
         self._top = (128 * torch.finfo(dtype).eps) ** -0.5
-        self._reach = 2 * self._scale / self._linear  # residuals further apart than this never tie
 
     def keys(self, residuals: Array) -> Array:
         """Whole numbers that rise with the residual. IEEE makes them the same on any machine."""
@@ -50,12 +49,21 @@ class Ranking:
         ends = root(relative) * self._root - root(1 - relative) * self._top
         return relative * self._linear + ends
 
+    def _lowest_tie(self, residual: float) -> float:
+        """A bound below which no residual has the same key. It ignores the steps near the top."""
+        relative = min(residual / self._scale, 1.0)
+        if relative <= 0:
+            return -math.inf
+        slope = self._linear + self._root / (2 * math.sqrt(relative))
+        lowest = relative - 1.01 / slope
+        return lowest * self._scale if lowest > 0 else -math.inf
+
     def _best(self, residuals: Array) -> tuple[int, float]:
         """The first position with the largest key, and that key."""
-        largest = residuals[residuals.argmax()]
-        near = (residuals >= largest - self._reach).nonzero()[0]
-        best = near[self.keys(residuals[near]).argmax()] if len(near) > 1 else near[0]
-        return int(best), self.key(largest)
+        last = int(residuals.argmax())
+        largest = float(residuals[last])
+        key, near = self.key(largest), (residuals[:last] >= self._lowest_tie(largest)).nonzero()[0]
+        return next((int(i) for i in near if self.key(residuals[i]) == key), last), key
 
     def at_least(self, residual: float) -> Standing:
         """A standing that rows beat if their residual rounds to this one or more."""
@@ -68,13 +76,19 @@ class Ranking:
         # On the host, where NumPy partitions four times as fast as torch finds a top k.
         values = rows.values.cpu().double().numpy()
         edge = np.partition(values, -count - 1)[-count - 1]
-        near = (values >= min(edge, self._scale) - self._reach).nonzero()[0]
+        near = (values >= self._lowest_tie(edge)).nonzero()[0]
         keys, cut = self.keys(values[near]), self.key(edge)
         chosen, tied = keys > cut, (keys == cut).nonzero()[0]
         spare = count - int(chosen.sum())
         chosen[tied[:spare]] = True
         positions = torch.from_numpy(near[chosen]).to(rows.values.device)
         return positions, Standing(cut, -int(rows.indices[near[tied[spare]]]))
+
+    def contenders(self, rows: Residuals, bar: Standing) -> Tensor:
+        """The ascending positions of the rows whose key reaches `bar`'s, or else of the best."""
+        keys = self.keys(rows.values.cpu().double().numpy())
+        positions = (keys >= min(bar.key, keys.max(initial=-math.inf))).nonzero()[0]
+        return torch.from_numpy(positions).to(rows.values.device)
 
     def greedy(self, pool: Elimination, bar: Standing = LAST) -> Standing:
         """Pivot on the pool's best row for as long as it beats `bar`. Returns the best left."""

@@ -1,5 +1,6 @@
 """A set of rows, with what the landmarks leave unexplained of each."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,8 +10,13 @@ from torch import Tensor
 
 from .._comm import Comm
 from .._data import Rows, in_memory
+from .._linalg import spans
 from .._precision import widest
-from .basis import Basis, Extension
+from .basis import Basis
+from .extension import Extension
+
+# A narrow block gets a taller tile: one that would hold this many copies of its new columns.
+_COPIES = 10
 
 
 @dataclass
@@ -30,15 +36,21 @@ class Residuals:
     def __len__(self) -> int:
         return self.rows.count
 
+    @property
+    def features(self) -> Tensor:
+        """The filled columns of the factor, which must be kept."""
+        assert self.factor is not None
+        return self.factor[:, : self.level]
+
     def points(self) -> Tensor:
         """All rows as one tensor. For pools only."""
         return next(self.rows.tiles(len(self)))[1] if len(self) else self.rows.take(self.indices)
 
     def to(self, dtype: torch.dtype) -> Self:
         """This pool in another precision."""
-        assert self.factor is not None
-        rows = in_memory(self.points().to(dtype))
-        return replace(self, rows=rows, factor=self.factor[:, : self.level].to(dtype))
+        return replace(
+            self, rows=in_memory(self.points().to(dtype)), factor=self.features.to(dtype)
+        )
 
     def advance(self, basis: Basis) -> None:
         """Account for the landmarks added since the last time."""
@@ -54,7 +66,7 @@ class Residuals:
             squares = squares[:, level - basis.size :]
             yield self.values[span], squares
             self.values[span] -= squares.sum(1)
-        require_finite(self.values)
+        check_kernel_values(self.values)
         if len(self):  # round-off must not leave a landmark enough to be chosen again
             new = basis.indices[level : basis.size]
             places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
@@ -70,29 +82,30 @@ class Residuals:
 
     def take(self, positions: Tensor, basis: Basis, room: Tensor | None = None) -> Self:
         """A copy of the rows at ascending positions. `room` is space for their factor."""
-        rows = in_memory(self.rows.take(positions))
         if room is None:
             room = basis.cholesky.new_empty(len(positions), self.level)
-        factor = room[: len(positions)]
-        indices, values = self.indices[positions], self.values[positions]
-        part = replace(self, rows=rows, indices=indices, values=values, factor=factor)
+        part = self._subset(positions, room)
         if self.level and self.factor is None:
             for _ in part._extended(basis, 0):
                 pass
-        elif self.level and self.factor is not None:
-            for span in rows.spans(self.height):
-                factor[span, : self.level] = self.factor[:, : self.level].index_select(
-                    0, positions[span]
-                )
+        elif self.level:
+            torch.index_select(self.features, 0, positions, out=part.features)
+        return part
+
+    def shrink(self, positions: Tensor) -> Self:
+        """The rows at ascending positions, moved to the front of their own factor."""
+        assert self.factor is not None
+        part = self._subset(positions, self.factor)
+        for span in spans(len(part), self.height):
+            part.features[span] = self.features.index_select(0, positions[span])
         return part
 
     def gather(self, comm: Comm, note: Sequence[float] = ()) -> tuple[Self, list[list[float]]]:
         """These rows joined with those of the other ranks, and every rank's note."""
         if comm.size == 1:
             return self, [list(note)]
-        assert self.factor is not None
         points = self.points()
-        parts = [self.indices[:, None], self.values[:, None], self.factor[:, : self.level]]
+        parts = [self.indices[:, None], self.values[:, None], self.features]
         if points.is_sparse:
             points = comm.gather(points)
         else:
@@ -107,31 +120,39 @@ class Residuals:
             factor=factor.to(points.dtype).contiguous(),
         ), notes
 
-    def against(self, other: "Residuals", basis: Basis) -> Tensor:
-        """The block of the residual matrix K − F Fᵀ between two pools."""
-        return self.unexplained(self.kernel_block(other, basis), other)
-
     def kernel_block(self, other: "Residuals", basis: Basis) -> Tensor:
         """The block of K between two pools."""
         return basis.kernel._bind(other.points(), basis.origin)(self.points()).contiguous()
 
     def unexplained(self, block: Tensor, other: "Residuals") -> Tensor:
-        """Subtract F Fᵀ from a `kernel_block`, in place."""
-        assert self.factor is not None and other.factor is not None
-        return block.addmm_(self.factor[:, : self.level], other.factor[:, : self.level].T, alpha=-1)
+        """Turn a `kernel_block` into that of the residual matrix K − F Fᵀ, in place."""
+        return block.addmm_(self.features, other.features.T, alpha=-1)
+
+    def _subset(self, positions: Tensor, room: Tensor) -> Self:
+        return replace(
+            self,
+            rows=in_memory(self.rows.take(positions)),
+            indices=self.indices[positions],
+            values=self.values[positions],
+            factor=room[: len(positions)],
+        )
 
     def _extended(self, basis: Basis, start: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-        height = min(self.height, len(self))
-        extend = Extension(basis, start, height)
+        """Each tile's place, rows, factor, and squared features from column `start` on."""
+        height, d = self.height, self.rows.entries_per_row
+        if self.factor is not None:  # the earlier columns only stream past, and take no room
+            entries = height * (basis.capacity + d)
+            height = max(height, entries // (_COPIES * max(basis.size - start, 8) + d))
+        extend = Extension(basis, start, min(height, len(self)))
         spare = basis.cholesky.new_empty(height if self.factor is None else 0, basis.size)
-        for span, x in self.rows.tiles(self.height):
+        for span, x in self.rows.tiles(height):
             factor = spare[: len(x)] if self.factor is None else self.factor[span]
             yield span, x, factor, extend(x, factor)
 
 
-def require_finite(values: Tensor) -> None:
+def check_kernel_values(values: Tensor) -> None:
     """Refuse kernel values, or what is computed from them, that are NaN or inf."""
-    if not values.sum(dtype=widest(values.device)).isfinite():
+    if not math.isfinite(values.sum(dtype=widest(values.device))):
         raise ValueError(
             "The kernel gave NaN or inf for finite data; rescale the data, use float64 or check "
             "the kernel function."

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._data import as_matrix, as_rows, as_tensor, is_stream
+from .._linalg import invert
 from .._precision import fitting, full_precision, working
 from ..kernels import Kernel
-from .basis import invert
 from .projection import FeatureMap
 
 StopReason = Literal["num_landmarks", "tol", "trace_tol", "time_limit", "exhausted"]

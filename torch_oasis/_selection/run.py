@@ -15,12 +15,11 @@ from .basis import Basis
 from .elimination import Elimination
 from .history import History
 from .plan import Plan, Tuning
-from .ranking import Ranking
-from .residuals import Residuals, require_finite
+from .ranking import Ranking, Standing
+from .residuals import Residuals, check_kernel_values
 
-_NOTE_SLOTS = 2
-
-Choice = Callable[[], tuple[Elimination, Sequence[float]]]
+# A pool's pivots, and the best row that was left.
+Choice = Callable[[], tuple[Elimination, Standing]]
 
 
 class Run:
@@ -45,7 +44,7 @@ class Run:
         diagonal = torch.empty(rows.count, dtype=widest(self.device), device=self.device)
         for span, x in rows.tiles(plan.height):
             diagonal[span] = kernel.diag(x)
-        require_finite(diagonal)
+        check_kernel_values(diagonal)
         indices = torch.arange(shard.offset, shard.offset + rows.count, device=self.device)
         factor = (
             _memory.zeros(rows.count, columns, rows.dtype, self.device)
@@ -104,34 +103,22 @@ class Run:
         """Begin pivoting in a pool."""
         return Elimination(pool, self.basis, limit, self.floor, self.history.peaks[-1], caution)
 
-    def choose(
-        self, pool: Residuals, limit: int, rule: Callable[[Elimination], object], caution: float
-    ) -> None:
-        """Add the pivots that `rule` takes from a pool, at most `limit` of them."""
-
-        def choice() -> tuple[Elimination, Sequence[float]]:
-            elimination = self.eliminate(pool, limit, caution)
-            rule(elimination)
-            return elimination, [0.0] * _NOTE_SLOTS
-
-        self.decide(pool, limit, choice)
-
-    def decide(self, pool: Residuals, limit: int, choice: Choice) -> list[float]:
-        """Make a choice on one rank, and add its pivots on all. Returns the choice's note."""
+    def decide(self, pool: Residuals, limit: int, choice: Choice) -> Standing:
+        """Make a choice on one rank, and add its pivots on all. Returns the best row left."""
 
         def message() -> Tensor:
-            done, note = choice()
-            head = [done.noise, len(done.order), *note]
-            parts = [np.array(head), done.indices[done.order], done.cholesky().ravel()]
-            return torch.from_numpy(np.concatenate(parts))
+            done, left = choice()
+            parts = [[done.noise, len(done.order), *left], done.indices[done.order]]
+            return torch.from_numpy(np.concatenate([*parts, done.cholesky().ravel()]))
 
-        limit, head = min(limit, len(pool)), 2 + _NOTE_SLOTS
+        limit, head = min(limit, len(pool)), 4
         received = self.comm.decide(message, head + limit + limit**2).to(HOST)
-        self.floor, size, *note = received[:head].tolist()
+        self.floor, size, *left = received[:head].tolist()
         if count := int(size):
             indices = received[head : head + count].long().to(self.device)
             cholesky = received[head + count :].view(count, count)
             positions = torch.searchsorted(pool.indices, indices)
-            assert pool.factor is not None
-            self.basis.append(pool.rows.take(positions), indices, pool.factor[positions], cholesky)
-        return note
+            self.basis.append(
+                pool.rows.take(positions), indices, pool.features[positions], cholesky
+            )
+        return Standing(*left)

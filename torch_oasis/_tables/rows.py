@@ -11,6 +11,7 @@ from .. import _checks
 from .._comm import Comm
 from .._data import Rows, as_tensor, open_shard, tile_height
 from .._data.convert import float_dtype, sparse
+from .._linalg import spans
 from .._precision import HOST, working
 from .preparation import Preparation
 from .table import Table, listing
@@ -49,7 +50,10 @@ class TableRows(Rows):
         return 1 + 3 * sum(table.values.nnz for table in self.tables) // int(self._starts[-1])
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return ((span, self._finish(self._raw(self.numbers[span]))) for span in self.spans(height))
+        return (
+            (span, self._finish(self._raw(self.numbers[span])))
+            for span in spans(self.count, height)
+        )
 
     def take(self, positions: Tensor) -> Tensor:
         return self._finish(self._raw(self.numbers[positions.cpu().numpy()]))
@@ -72,7 +76,7 @@ class TableRows(Rows):
             raise ValueError(
                 f"{where} has no value for the target {target!r}; pass --missing drop."
             )
-        for span in self.spans(tile_height(4 * self.entries_per_row)):
+        for span in spans(self.count, tile_height(4 * self.entries_per_row)):
             x = self._raw(self.numbers[span])
             values = x.values() if x.is_sparse else x
             digest += _digest(x, self.numbers[span])

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._data import Rows, Shard, tile_height
+from .._linalg import inverse_lengths
 from .._precision import HOST
 from ._base import Block, BuiltIn, Kernel
-from ._dot import inverse_lengths
 from ._names import KernelLike, as_kernel
 from ._precomputed import Precomputed
 

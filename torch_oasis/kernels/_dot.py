@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._data import Shard
+from .._linalg import inverse_lengths
 from ._base import Block, BuiltIn, Kernel
-from ._products import inner_products, squared_norms
+from ._products import InnerProducts, squared_norms
 
 
 class Linear(BuiltIn):
@@ -18,7 +19,7 @@ class Linear(BuiltIn):
         super().__init__()
 
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
-        return inner_products(y)
+        return InnerProducts(y)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return squared_norms(x)
@@ -67,7 +68,7 @@ class Polynomial(BuiltIn):
         self.coef0 = _checks.number("coef0", coef0, zero=True)
 
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
-        products = inner_products(y)
+        products = InnerProducts(y)
         return lambda x, out=None: self._raise(products(x, out), y.shape[1])
 
     def _diagonal(self, x: Tensor) -> Tensor:
@@ -78,9 +79,3 @@ class Polynomial(BuiltIn):
 
     def _arguments(self) -> dict[str, Any]:
         return {"degree": self.degree, "gamma": self.gamma, "coef0": self.coef0}
-
-
-def inverse_lengths(squares: Tensor) -> Tensor:
-    """1 / √squares, with value and gradient 0 where a square is not positive."""
-    positive = squares > 0
-    return torch.where(positive, squares, 1).rsqrt() * positive

@@ -1,7 +1,5 @@
 """Inner products and distances between tiles of rows and fixed landmarks, dense or sparse."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -28,26 +26,35 @@ def squared_norms(x: Tensor, weights: Tensor | None = None) -> Tensor:
     return terms.new_zeros(x.shape[0]).index_add(0, rows, terms)
 
 
-def inner_products(y: Tensor, weights: Tensor | None = None) -> Block:
-    """x ↦ x diag(weights) yᵀ."""
-    lookup = None
-    if y.is_sparse:
-        y, lookup, used = _drop_empty_columns(y)
-        weights = None if weights is None else weights.expand(len(lookup))[used]
-    table = (y if weights is None else y * weights).T
+class InnerProducts:
+    """The block x ↦ x diag(weights) yᵀ."""
 
-    def block(x: Tensor, out: Tensor | None = None) -> Tensor:
-        nonlocal table
+    def __init__(self, y: Tensor, weights: Tensor | None = None) -> None:
+        self._lookup = self._used = None
+        if y.is_sparse:
+            width = y.shape[1]
+            y, self._lookup, self._used = _drop_empty_columns(y)
+            weights = None if weights is None else weights.expand(width)[self._used]
+        self._table = (y if weights is None else y * weights).T
+
+    def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if not x.is_sparse:
-            return torch.mm(x if lookup is None else x[:, used], table, out=out)
-        x, table = x.coalesce(), table.contiguous()
+            return torch.mm(self._dense(x), self._table, out=out)
+        x, self._table = x.coalesce(), self._table.contiguous()
         rows, columns = x.indices()
         starts = torch.searchsorted(rows.contiguous(), torch.arange(len(x), device=x.device))
-        columns = columns if lookup is None else lookup[columns]
+        columns = columns if self._lookup is None else self._lookup[columns]
         # A weighted sum of table rows is a sparse product, and the fastest one that torch has.
-        return embedding_bag(columns, table, starts, mode="sum", per_sample_weights=x.values())
+        return embedding_bag(
+            columns, self._table, starts, mode="sum", per_sample_weights=x.values()
+        )
 
-    return block
+    def added_to(self, base: Tensor, x: Tensor) -> Tensor:
+        """`base` plus the block, in place. A dense product adds at no cost."""
+        return base.add_(self(x)) if x.is_sparse else base.addmm_(self._dense(x), self._table)
+
+    def _dense(self, x: Tensor) -> Tensor:
+        return x if self._used is None else x[:, self._used]
 
 
 def _drop_empty_columns(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -73,47 +80,49 @@ def squared_distances(
     Args:
         sharp: The caller takes a square root and does not smooth it, which halves the digits.
     """
-    weights = sign * scale.square()
-    wide = widest(y.device)
+    weights, wide = sign * scale.square(), widest(y.device)
     if origin is None and not y.is_sparse:
         origin = y.detach().mean(0)
-    tolerance = _TOLERANCE[y.dtype] ** (2 if sharp else 1)
-    if torch.compiler.is_compiling():  # a graph cannot branch on values, so take a safe route
-        routes = [] if sharp else [(wide, origin)]
-    else:
-        routes = [(y.dtype, None), (y.dtype, origin), (wide, origin)]
-    for dtype, centre in routes:
-        block, norms = _expansion(y, weights, dtype, centre)
-        if torch.compiler.is_compiling() or _cancellation(norms) <= tolerance:
-            return block
+    if not torch.compiler.is_compiling():
+        tolerance = _TOLERANCE[y.dtype] ** (2 if sharp else 1)
+        for dtype, centre in (y.dtype, None), (y.dtype, origin), (wide, origin):
+            expansion = _Expansion(y, weights, dtype, centre)
+            if expansion.cancellation() <= tolerance:
+                return expansion
+    elif not sharp:  # a graph cannot branch on values, so it takes a safe route
+        return _Expansion(y, weights, wide, origin)
     distances = pairwise_distances(y, scale, 2)
     return lambda x, out=None: sign * distances(x).square()
 
 
-def _cancellation(norms: Tensor) -> float:
-    return torch.finfo(norms.dtype).eps * float(norms.detach().abs().max())
+class _Expansion:
+    """The block x ↦ ‖x‖² + ‖y‖² − 2 x·y, weighted, in `dtype` and about `centre`."""
 
+    def __init__(
+        self, y: Tensor, weights: Tensor, dtype: torch.dtype, centre: Tensor | None
+    ) -> None:
+        self._y, self._weights, self._dtype = y, weights.to(dtype), dtype
+        # Centring would fill in sparse rows.
+        self._centre = None if centre is None or y.is_sparse else centre.to(dtype)
+        moved = self._move(y)
+        self._norms = squared_norms(moved, self._weights)
+        self._cross = InnerProducts(moved, -2 * self._weights)
 
-def _expansion(
-    y: Tensor, weights: Tensor, dtype: torch.dtype, centre: Tensor | None
-) -> tuple[Block, Tensor]:
-    weights = weights.to(dtype)
-    move: Callable[[Tensor], Tensor] = lambda rows: rows.to(dtype)  # noqa: E731
-    if centre is not None and not y.is_sparse:  # centring would fill in sparse rows
-        shift = centre.to(dtype)
-        move = lambda rows: rows.to(dtype) - shift  # noqa: E731
-    moved = move(y)
-    norms, cross = squared_norms(moved, weights), inner_products(moved, -2 * weights)
+    def cancellation(self) -> float:
+        """The round-off that is left in the distance between rows that nearly coincide."""
+        return torch.finfo(self._dtype).eps * float(self._norms.detach().abs().max())
 
-    def block(x: Tensor, out: Tensor | None = None) -> Tensor:
-        if x.is_sparse and centre is not None and not y.is_sparse:
-            return _expansion(y, weights, widest(y.device), None)[0](x)
-        rows = move(x)
-        result = cross(rows, out if dtype == x.dtype else None)
-        result = result.add_(norms).add_(squared_norms(rows, weights)[:, None])
+    def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        if x.is_sparse and self._centre is not None:
+            return _Expansion(self._y, self._weights, widest(x.device), None)(x)
+        rows, room = self._move(x), out if self._dtype == x.dtype else None
+        norms = torch.add(squared_norms(rows, self._weights)[:, None], self._norms, out=room)
+        result = self._cross.added_to(norms, rows)
         return result.to(x.dtype) if out is None or result is out else out.copy_(result)
 
-    return block, norms
+    def _move(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self._dtype)
+        return rows if self._centre is None else rows - self._centre
 
 
 def pairwise_distances(y: Tensor, scale: Tensor, power: int) -> Block:

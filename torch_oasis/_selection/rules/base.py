@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import _memory
 from ..._data import Shard
 from ..elimination import Elimination, safe_pivot
+from ..ranking import LAST, Standing
 from ..residuals import Residuals
 from ..run import Run
 
@@ -26,9 +27,9 @@ class Rule(ABC):
         self.run = run
 
     @classmethod
-    @abstractmethod
     def working_bytes(cls, shard: Shard, capacity: int) -> int:
-        """The memory that a round needs."""
+        """The memory that a round needs. By default its pool has a row for each landmark."""
+        return pool_bytes(shard, capacity, capacity)
 
     @abstractmethod
     def extend(self, limit: int) -> None:
@@ -49,8 +50,14 @@ class Rule(ABC):
         return torch.float32 if safe else run.shard.rows.dtype
 
     def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:
-        """Add the pivots that a function takes from a pool."""
-        self.run.choose(pool, limit, pivots, self.caution)
+        """Add the pivots that a function takes from a pool, at most `limit` of them."""
+
+        def choice() -> tuple[Elimination, Standing]:
+            elimination = self.run.eliminate(pool, limit, self.caution)
+            pivots(elimination)
+            return elimination, LAST
+
+        self.run.decide(pool, limit, choice)
 
 
 def pool_bytes(shard: Shard, capacity: int, rows: int, against: int | None = None) -> int:

@@ -28,5 +28,5 @@ class KMeans(Rule):
 
     def extend(self, limit: int) -> None:
         pool = self.run.foreign_pool(self._centroids)
-        self.run.comm.exchange([])  # a decision must follow straight on a collective
+        self.run.comm.check_in()
         self.choose(pool, limit, self.run.ranking.greedy)

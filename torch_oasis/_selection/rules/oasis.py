@@ -8,7 +8,6 @@ Short rounds then touch few rows, and the whole data sees few, wide blocks.
 """
 
 import math
-from collections.abc import Sequence
 
 from ... import _memory
 from ..._data import Shard
@@ -62,6 +61,10 @@ class Oasis(Rule):
             if run.basis.size == self._goal or max(inside) <= max(*outside, self._enough()):
                 return standings
             inner.advance(run.basis)
+            # Rows that have fallen behind a cut cannot win before that cut's tier is updated.
+            live = run.ranking.contenders(inner, max(outside))
+            if 2 * len(live) < len(inner):
+                inner = inner.shrink(live)
 
     def _round(self, tier: Residuals, cuts: list[Standing]) -> list[Standing]:
         run, ranking = self.run, self.run.ranking
@@ -71,14 +74,14 @@ class Oasis(Rule):
         cuts = [max(Standing(*each[i : i + 2]) for each in notes) for i in range(0, len(note), 2)]
         limit = min(self._goal - run.basis.size, run.tuning.pool)
 
-        def choice() -> tuple[Elimination, Sequence[float]]:
+        def choice() -> tuple[Elimination, Standing]:
             best, left_out = ranking.top(pool, run.tuning.pool)
             trimmed = pool if len(best) == len(pool) else pool.take(best, run.basis)
             elimination = run.eliminate(trimmed, limit)
             bar = max(*cuts, left_out, ranking.at_least(run.tolerance))
             return elimination, max(ranking.greedy(elimination, bar), left_out)
 
-        return [*cuts, Standing(*run.decide(pool, limit, choice))]
+        return [*cuts, run.decide(pool, limit, choice)]
 
     def _enough(self) -> Standing:
         """Rows that round to the stopping level, or lower, are left for the engine to judge."""

@@ -70,7 +70,7 @@ class Supervised(Rule):
             curvature = outside + self._ridge * elimination.matrix()
             _lower_loss(elimination, curvature.numpy(), gains.cpu().double().numpy())
 
-        run.comm.exchange([])  # a decision must follow straight on a collective
+        run.comm.check_in()
         self.choose(pool, min(limit, max(_FEWEST, min(run.basis.size, _MOST))), pivots)
 
     def _absorb(self) -> None:
@@ -97,13 +97,12 @@ class Supervised(Rule):
         """RᵀR, Rᵀ[1, F] and Rᵀ errors, where R holds the candidates' residual columns."""
         run, dtype = self.run, self.scoring_dtype()
         pool = pool.to(dtype)
-        assert pool.factor is not None
         kernel = run.basis.kernel._bind(pool.points(), run.basis.origin)
         widths = [len(pool), 1 + run.basis.size, errors.shape[1]]
         sums = self._gram.new_zeros(len(pool), sum(widths))
         for span, x, features in run.residuals.tiles(run.basis):
             features = features.to(dtype)
-            columns = kernel(x.to(dtype)).addmm_(features, pool.factor.T, alpha=-1)
+            columns = kernel(x.to(dtype)).addmm_(features, pool.features.T, alpha=-1)
             sums[:, : len(pool)] += columns.T @ columns
             sums[:, len(pool) :] += _cross(columns, features, errors[span].to(dtype))
         return list(run.comm.sum(sums).split(widths, 1))

@@ -45,7 +45,8 @@ class Trace(Rule):
             gram = _gram(elimination.matrix())
             if len(probes):
                 dtype = self.scoring_dtype()
-                block = probes.to(dtype).against(pool.to(dtype), run.basis)
+                rows, others = probes.to(dtype), pool.to(dtype)
+                block = rows.unexplained(rows.kernel_block(others, run.basis), others)
                 gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
             columns = gram.numpy()
             lower_trace(elimination, columns.diagonal().copy(), columns.__getitem__, exact=False)

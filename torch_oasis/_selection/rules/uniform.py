@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..._data import Shard
-from .base import Rule, pool_bytes
+from .base import Rule
 
 
 class Uniform(Rule):
@@ -13,10 +12,6 @@ class Uniform(Rule):
     """
 
     caution = 0.25
-
-    @classmethod
-    def working_bytes(cls, shard: Shard, capacity: int) -> int:
-        return pool_bytes(shard, capacity, capacity)
 
     def extend(self, limit: int) -> None:
         run = self.run

@@ -1,0 +1,58 @@
+"""Small dense routines that torch lacks, or has in a slower form."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+# Columns of a triangle that are handled at once. Narrow panels skip more of its zeros, and wide
+# ones make faster products.
+PANEL = 128
+
+
+def spans(size: int, step: int) -> Iterator[slice]:
+    """Successive slices that cover `size` places, `step` at a time."""
+    return (slice(first, min(first + step, size)) for first in range(0, size, step))
+
+
+def invert(lower: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix."""
+    size = lower.shape[0]
+    if size <= PANEL or torch.compiler.is_compiling():
+        identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
+        return torch.linalg.solve_triangular(lower, identity, upper=False)
+    # By halves, since a solve against the identity spends two thirds of its time on zeros.
+    half = size // 2
+    inverse = torch.zeros_like(lower)
+    inverse[:half, :half] = first = invert(lower[:half, :half])
+    inverse[half:, half:] = second = invert(lower[half:, half:])
+    inverse[half:, :half] = -(second @ (lower[half:, :half] @ first))
+    return inverse
+
+
+def times_upper(left: Tensor, upper: Tensor, *, out: Tensor) -> Tensor:
+    """left · upper for an upper triangular matrix, in about half the time of a full product.
+
+    It takes `upper` by bands of rows. Bands of columns would make narrow outputs, which are slower.
+    """
+    for band in spans(len(upper), PANEL):
+        right = slice(band.start, None)
+        out[:, right].addmm_(left[:, band], upper[band, right], beta=1 if band.start else 0)
+    return out
+
+
+def add_gram(total: Tensor, tile: Tensor) -> None:
+    """Add tileᵀ tile to the lower triangle of `total`, skipping most of the upper one."""
+    for band in spans(tile.shape[1], 2 * PANEL):
+        total[band, : band.stop].addmm_(tile[:, band].T, tile[:, : band.stop])
+
+
+def symmetric(lower: Tensor) -> Tensor:
+    """The whole matrix from what `add_gram` made."""
+    return lower.tril() + lower.tril(-1).T
+
+
+def inverse_lengths(squares: Tensor) -> Tensor:
+    """1 / √squares, with value and gradient 0 where a square is not positive."""
+    positive = squares > 0
+    return torch.where(positive, squares, 1).rsqrt() * positive
