@@ -8,7 +8,13 @@ import torch
 from oracles import close
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import nn
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    SubsetRandomSampler,
+    TensorDataset,
+)
 from training import Net, accuracy, dataset, loader, trainer
 
 from torch_oasis import SEED, NystromFeatures, kernels
@@ -240,6 +246,122 @@ def test_rows_outside_the_sampler_are_never_landmarks():
     assert torch.cdist(model.layer.landmarks, model.encoder(X)).argmin(1).max() < 30
 
 
+class Direct(Net):
+    """The layer sees the data itself, so its landmarks show which rows were read."""
+
+    def __init__(self, **layer):
+        super().__init__(lr=0, **layer)
+        self.encoder, self.layer = nn.Identity(), NystromFeatures(4, 12, **layer)
+
+    def forward(self, x):
+        return self.head(self.layer(x).float())
+
+    def training_step(self, batch, index):
+        return self(batch[0]).square().mean()
+
+
+def ramp(n, *tokens):
+    """Rows that rise from 0 to 1 along the dataset."""
+    noise = 0.01 * torch.randn(n, *tokens, 4, generator=torch.Generator().manual_seed(0))
+    return TensorDataset(noise + torch.linspace(0, 1, n).view(n, *[1] * len(tokens), 1))
+
+
+def landmarks_from(data, model=None, **options):
+    model = model or Direct()
+    trainer(LandmarkRefresh(**options), max_steps=1).fit(model, data)
+    return model.layer.landmarks
+
+
+def test_token_inputs_are_drawn_from_the_whole_dataset():
+    assert landmarks_from(DataLoader(ramp(400, 200), 8, shuffle=True), max_samples=500).max() > 0.8
+
+
+def test_nested_loaders_of_unequal_length():
+    class Nested(Direct):
+        def training_step(self, batch, index):
+            return super().training_step(batch[1]["long"], index)
+
+    data = [{"short": DataLoader(ramp(16), 8)}, {"long": DataLoader(ramp(400), 8)}]
+    found = landmarks_from(data, Nested(), inputs=lambda module, batch: module(batch[1]["long"][0]))
+    assert found.max() > 0.95
+
+
+def test_a_loader_subclass_keeps_its_own_iteration():
+    class Negated(DataLoader):
+        def __iter__(self):
+            return ((-x - 1,) for (x,) in super().__iter__())
+
+    data = Negated(ramp(50), 8, shuffle=True)
+    assert landmarks_from(data).max() < 0
+    assert NystromFeatures(4, 5).fit(data).landmarks.max() < 0
+    data.live = iter(data)
+    with pytest.raises(ValueError, match="holds an iterator"):
+        landmarks_from(data)
+
+
+def test_skipped_batches():
+    (x,) = ramp(100).tensors
+    data = DataLoader(range(100), 10, collate_fn=lambda i: None if 20 in i else (x[i],))
+    assert landmarks_from(data).max() > 0.95
+    assert len(NystromFeatures(4, 5).fit_transform(data)) == 90
+
+
+class Endless:
+    def __iter__(self):
+        return itertools.cycle(range(30))
+
+
+@pytest.mark.parametrize("sampler", [Endless(), RandomSampler(range(30))])
+def test_samplers_without_an_end_or_over_part_of_the_data(sampler):
+    found = landmarks_from(DataLoader(ramp(100), 8, sampler=sampler), max_samples=64)
+    assert 0.2 < found.max() < 0.35
+
+
+def test_batches_have_sizes_that_training_allows():
+    class Fixed(Direct):
+        def forward(self, x):
+            return super().forward(x.view(24, 4))
+
+    assert landmarks_from(loader(drop_last=True), Fixed(), max_samples=20).any()
+    assert landmarks_from(loader(), Net(nn.BatchNorm1d(6)), max_samples=25).any()
+
+
+def test_lazy_batch_norm():
+    model = Net(nn.LazyBatchNorm1d(), lr=0)
+    landmarks_from(loader(), model)
+    assert float(2 * model.layer.kernel.bandwidth**2) == pytest.approx(6, rel=0.01)
+    assert model.encoder[1].num_batches_tracked == 1
+
+
+def test_float64_rows_leave_learned_landmarks_tied_to_ddp(ranks):
+    def body(rank, group):
+        model = Direct(learn_landmarks=True)
+        model.lr, data = 0.02, DataLoader(TensorDataset(X.double()), 8)
+        options = {"devices": 3, "strategy": "ddp", "plugins": [Launched()]}
+        trainer(LandmarkRefresh(None), **options).fit(model, data)
+        return model.layer.landmarks.detach()
+
+    first, *others = ranks.run(3, body)
+    assert torch.cdist(first, X).amin(1).max() > 0.01
+    assert all(torch.equal(first, other) for other in others)
+
+
+def test_the_tuner_finds_fitted_layers(tmp_path):
+    model, run = (
+        KernelClassifier(4, 3, 8),
+        trainer(logger=False, default_root_dir=tmp_path, max_epochs=9),
+    )
+    assert pl.tuner.Tuner(run).lr_find(model, pairs(), num_training=25).suggestion() > 0
+
+
+def test_each_validation_loader_has_its_own_accuracy():
+    x, y, _ = dataset().tensors
+    run, wrong = trainer(logger=False, max_epochs=6), DataLoader(TensorDataset(x, (y + 1) % 3), 24)
+    run.fit(KernelClassifier(4, 3, 16), pairs(), [pairs(), wrong])
+    assert run.callback_metrics["val_accuracy/dataloader_idx_0"] > 0.9
+    assert run.callback_metrics["val_accuracy/dataloader_idx_1"] < 0.1
+
+
 def test_the_other_lightning_package():
     own = {name: vars(Net)[name] for name in ("forward", "training_step", "configure_optimizers")}
     model, parts = type("Twin", (lightning.LightningModule,), own)(), Net()
@@ -253,7 +375,8 @@ def test_a_module_without_forward():
     class StepOnly(Net):
         forward = pl.LightningModule.forward
 
-        def training_step(self, batch, index):
+        def training_step(self, batch):
+            self.log("mean", batch[0].mean())
             loss = nn.functional.cross_entropy(Net.forward(self, batch[0]), batch[1])
             self.log("loss", loss)
             return loss

@@ -148,7 +148,8 @@ class NystromFeatures(Model):
         """Choose new landmarks, and rotate their features onto the old ones over `data`.
 
         Whatever was trained on the layer's output stays valid. An automatic bandwidth is
-        estimated again. On an unfitted layer this is `fit`.
+        estimated again. On an unfitted layer this is `fit`, except that learnable landmarks
+        always keep their dtype.
 
         Args:
             optimizers: Their state for learnable landmarks that move is cleared.
@@ -201,7 +202,8 @@ class NystromFeatures(Model):
         self, data: Any, targets: Any, group: Group, optimizers: Iterable[torch.optim.Optimizer]
     ) -> Report:
         with session(group) as comm, full_precision(self.landmarks.device):
-            job = self._job(data, targets, comm)
+            # DDP stops averaging the gradient of a parameter whose dtype has changed.
+            job = self._job(data, targets, comm, widen=not isinstance(self.landmarks, nn.Parameter))
             comm.agree(fitted=self.is_fitted)
             selection, _ = job.select()
             rotation, error = None, 0.0

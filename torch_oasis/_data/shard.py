@@ -2,6 +2,7 @@
 
 import math
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -37,6 +38,17 @@ class Shard:
     def take(self, indices: Tensor) -> Tensor:
         """The rows at ascending global indices, on every rank."""
         return self.comm.gather(self.rows.take(self.own(indices)))
+
+    def sample(self, count: int, random: np.random.Generator) -> Tensor:
+        """At most `count` rows, drawn uniformly by a generator that all ranks share."""
+        drawn = random.choice(self.total, min(count, self.total), replace=False)
+        return self.take(torch.from_numpy(np.sort(drawn)))
+
+    def look_up(self, indices: Tensor, read: Callable[[Tensor], Tensor]) -> Tensor:
+        """What `read` gives for local positions, at global indices in any order, on every rank."""
+        ascending, order = indices.sort()
+        found = self.comm.gather(read(self.own(ascending)))
+        return found.index_select(0, order.argsort().to(found.device))
 
     def own(self, indices: Tensor) -> Tensor:
         """The local positions of those global indices that this rank holds."""
@@ -90,6 +102,7 @@ def open_shard(
     needs: Needs = None,
     width: int | None = None,
     dtype: torch.dtype = torch.float32,
+    widen: bool = True,
     device: torch.device | None = None,
     memory_limit: int | None = None,
 ) -> Shard:
@@ -98,7 +111,8 @@ def open_shard(
     Args:
         needs: The targets that are needed, if any. A loader's `(x, y)` batches can supply them.
         width: The width that the rows must have, if it is known.
-        dtype: The least precision to work in.
+        dtype: The precision to work in.
+        widen: Whether float64 data raises it.
     """
     rows, labels = _open(data, width, memory_limit, bool(needs) and targets is None)
     if width is not None and rows.count:
@@ -117,7 +131,7 @@ def open_shard(
     if not rows.count:
         nothing = torch.zeros(0, width, device=device)
         rows = in_memory(nothing.to_sparse() if is_sparse else nothing)
-    double = any(sizes[rank] == 8 for rank in filled)
+    double = widen and any(sizes[rank] == 8 for rank in filled)
     rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
     if memory_limit is None:
         memory_limit = _memory.default_limit(device, hosts.count(own[-1]))

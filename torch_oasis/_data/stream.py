@@ -6,15 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, RandomSampler, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, Dataset, RandomSampler, TensorDataset
 
 from .. import _checks
 from .._memory import readable
 from .._precision import HOST, working
 from .convert import as_matrix, as_tensor, float_dtype
+from .loaders import reordered
 from .rows import Rows, in_memory
 
 _BATCH_SIZE = 1024
+_END = object()
 
 
 def open_stream(
@@ -113,18 +115,14 @@ def _in_fixed_order(source: Any) -> Iterable[Any]:
     """Batches whose order is the dataset's own, so that indices refer to the dataset."""
     if isinstance(source, Dataset):
         return DataLoader(source, _BATCH_SIZE)
-    sampler = getattr(source, "sampler", None)
-    shuffled = type(sampler) is RandomSampler and not sampler.replacement
-    if not shuffled or len(source.sampler) != len(source.dataset):
+    if not isinstance(source, DataLoader) or type(source.sampler) is not RandomSampler:
         return source
-    return DataLoader(
-        source.dataset,
-        source.batch_size,
-        num_workers=source.num_workers,
-        collate_fn=source.collate_fn,
-        worker_init_fn=source.worker_init_fn,
-        multiprocessing_context=source.multiprocessing_context,
-    )
+    count = len(source.sampler)
+    if source.sampler.replacement or count != len(source.sampler.data_source):
+        return source
+    if source.batch_size is None:
+        return reordered(source, range(count))
+    return reordered(source, BatchSampler(range(count), source.batch_size, drop_last=False))
 
 
 def _read(batches: Iterable[Any], width: int | None) -> Iterator[tuple[Tensor, Any]]:
@@ -148,10 +146,11 @@ def _isolated(batches: Iterable[Any]) -> Iterator[Any]:
         with torch.random.fork_rng(devices=[]), HOST:
             torch.set_rng_state(state)
             iterator = iter(batches) if iterator is None else iterator
-            batch, state = next(iterator, None), torch.get_rng_state()
-        if batch is None:
+            batch, state = next(iterator, _END), torch.get_rng_state()
+        if batch is _END:
             return
-        yield batch
+        if batch is not None:  # a collate_fn's way to skip a batch
+            yield batch
 
 
 def _checksum(x: Tensor) -> int:

@@ -1,20 +1,17 @@
 """Training batches read on the side, without disturbing the Trainer's own loader."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import Trainer
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-)
+from pytorch_lightning.utilities import CombinedLoader
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
+
+from .._data.loaders import covers_dataset, reordered, twin
 
 
 class SideLoader:
@@ -25,69 +22,71 @@ class SideLoader:
 
     Args:
         seed: The same on every rank.
-        mix: Shuffle even if every example is read, so that batch statistics are typical.
+        mix: Shuffle the examples. Otherwise they keep the dataset's order, so that the same rows
+            give the same landmarks, and a reader that stops early sees only the first of them.
     """
 
     def __init__(self, trainer: Trainer, quota: int, seed: list[int], mix: bool) -> None:
-        self._trainer, self._quota, self._seed, self._mix = trainer, quota, seed, mix
-        self._source = trainer.train_dataloader
-        if self._source is None:  # before the first epoch, the Trainer has not built it
-            self._source = trainer.fit_loop._data_source.dataloader()
+        self._trainer, self._quota, self._seed = trainer, quota, seed
+        source = trainer.train_dataloader
+        if source is None:  # before the first epoch, the Trainer has not built it
+            source = trainer.fit_loop._data_source.dataloader()
+        self._source = getattr(source, "iterables", source)
+        self.mix = mix or len(CombinedLoader(self._source).flattened) > 1
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._batches(getattr(self._source, "iterables", self._source)))
+        combined = CombinedLoader(self._source, "max_size_cycle")  # as the Trainer does
+        combined.flattened = [self._copy(each) for each in combined.flattened]
+        return (batch for batch, *_ in combined if batch is not None)
 
-    def _batches(self, source: Any) -> Iterable[Any]:
-        if isinstance(source, DataLoader):
-            return self._copy(source)
-        if isinstance(source, Mapping):
-            joined = zip(*map(self._batches, source.values()), strict=False)
-            return (dict(zip(source, batches, strict=True)) for batches in joined)
-        if isinstance(source, list | tuple) and all(isinstance(s, DataLoader) for s in source):
-            return map(list, zip(*map(self._batches, source), strict=False))
-        if isinstance(source, Iterator):
+    def _copy(self, source: Any) -> Any:
+        if _holds_iterator(source):
             raise ValueError(
-                "The training data is an iterator, and reading landmarks from it would take "
-                "batches away from training; pass a DataLoader or another re-iterable."
+                "The training data is or holds an iterator, and reading landmarks from it would "
+                "take batches away from training; pass a plain DataLoader or another re-iterable."
             )
-        return source
-
-    def _copy(self, loader: DataLoader[Any]) -> DataLoader[Any]:
-        shared: dict[str, Any] = {
-            "num_workers": loader.num_workers,
-            "collate_fn": loader.collate_fn,
-            "worker_init_fn": loader.worker_init_fn,
-            "multiprocessing_context": loader.multiprocessing_context,
-        }
-        if isinstance(loader.dataset, IterableDataset):
+        if not isinstance(source, DataLoader):
+            return source
+        if isinstance(source.dataset, IterableDataset):
             # The copy keeps cursors and epoch counters in the original from moving.
-            dataset = copy.copy(loader.dataset)
-            return DataLoader(dataset, loader.batch_size, drop_last=loader.drop_last, **shared)
-        if loader.batch_sampler is None:
-            return DataLoader(loader.dataset, None, sampler=self._indices(loader), **shared)
-        return DataLoader(loader.dataset, batch_sampler=self._indices(loader), **shared)
+            return twin(source, dataset=copy.copy(source.dataset))
+        plain = type(source.batch_sampler) is BatchSampler and source.batch_size is not None
+        draw = self._drawn if plain and covers_dataset(source) else self._sampled
+        return reordered(source, draw(source))
 
-    def _indices(self, loader: DataLoader[Any]) -> list[Any]:
-        random, trainer = np.random.default_rng(self._seed), self._trainer
-        plain = type(loader.batch_sampler) is BatchSampler and loader.batch_size is not None
-        if not plain or type(loader.sampler) not in (
-            SequentialSampler,
-            RandomSampler,
-            DistributedSampler,
-        ):
-            # Any other sampler may define the training split, so its own batches are used.
-            shared = {id(loader.dataset): loader.dataset}
-            batches = list(copy.deepcopy(loader.batch_sampler or loader.sampler, shared))
-            return [batches[i] for i in random.permutation(len(batches))]
+    def _drawn(self, loader: DataLoader[Any]) -> list[Any]:
+        """Batches of this rank's part of a uniform sample."""
+        trainer, size = self._trainer, loader.batch_size or 1
         sharded = type(loader.sampler) is DistributedSampler
         sharded |= trainer._accelerator_connector.use_distributed_sampler
         rank, ranks = (trainer.global_rank, trainer.world_size) if sharded else (0, 1)
         total = len(loader.dataset)  # type: ignore[arg-type]
-        drawn = random.choice(total, min(total, self._quota * ranks), replace=False)
-        own = np.array_split(drawn if self._mix else np.sort(drawn), ranks)[rank].tolist()
-        batches = list(BatchSampler(own, loader.batch_size or 1, drop_last=False))
-        # A model that asks for full batches may depend on their size.
-        return batches[:-1] if loader.drop_last and own and len(own) % len(batches[0]) else batches
+        count = min(total, self._quota * ranks)
+        drawn = np.random.default_rng(self._seed).choice(total, count, replace=False)
+        own = np.array_split(drawn if self.mix else np.sort(drawn), ranks)[rank]
+        # A model that asks for full batches may rely on their size. BatchNorm refuses one row.
+        if loader.drop_last or (self.mix and len(own) % size == 1):
+            own = np.resize(own, len(own) + -len(own) % size)
+        return list(BatchSampler(own.tolist(), size, drop_last=False))
+
+    def _sampled(self, loader: DataLoader[Any]) -> list[Any]:
+        """The sampler's own batches, shuffled, since it may define the training split."""
+        sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+        try:
+            count = len(sampler)
+        except TypeError:  # it may be endless
+            count = self._quota
+        batches = list(islice(copy.deepcopy(sampler, {id(loader.dataset): loader.dataset}), count))
+        # Until the first epoch Lightning has not sharded the sampler, so ranks must draw apart.
+        random = np.random.default_rng([*self._seed, self._trainer.global_rank])
+        return [batches[i] for i in random.permutation(len(batches))]
+
+
+def _holds_iterator(source: Any) -> bool:
+    """Some DataLoader subclasses keep one for good, and a copy of them would share it."""
+    own = vars(source) if isinstance(source, DataLoader) else {"itself": source}
+    replaced = ("_iterator", "dataset", "sampler", "batch_sampler")
+    return any(isinstance(each, Iterator) for name, each in own.items() if name not in replaced)
 
 
 def on_device(trainer: Trainer, batch: Any) -> Any:

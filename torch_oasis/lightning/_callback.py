@@ -14,10 +14,18 @@ from .._comm import Comm
 from .._storage import FORMAT_VERSION, check_version
 from ._bases import Callback
 from ._batches import SideLoader
-from ._capture import Collector, Inputs, Layer, Targets, undisturbed, uses_batch_statistics
+from ._capture import Collector, Inputs, Layer, Targets
+from ._isolation import undisturbed, uses_batch_statistics
 
 _DEFAULT_SAMPLES = 4096
-_SHARDED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy")
+_SHARDED = (
+    "FSDPStrategy",
+    "DeepSpeedStrategy",
+    "ModelParallelStrategy",
+    "XLAStrategy",
+    "SingleDeviceXLAStrategy",
+)
+_TUNERS = ("LearningRateFinder", "BatchSizeFinder")
 _AVERAGING = ("WeightAveraging", "StochasticWeightAveraging")
 
 
@@ -64,7 +72,7 @@ class LandmarkRefresh(Callback):
         self._epoch = self._step = 0  # of the last refresh, or of the last check for drift
         self._residuals: dict[str, float] = {}
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
         if _is_any(trainer.strategy, _SHARDED):
@@ -78,6 +86,9 @@ class LandmarkRefresh(Callback):
                 "different sets of landmarks is meaningless; call layer.fit(rows) before "
                 "training and remove LandmarkRefresh, or remove the averaging."
             )
+        if any(_is_any(each, _TUNERS) for each in trainer.callbacks):
+            # They put themselves first and train in on_fit_start, without the other callbacks.
+            trainer.callbacks = [self, *(each for each in trainer.callbacks if each is not self)]
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not _layers(pl_module):

@@ -1,22 +1,21 @@
 """Collect the rows that reach a layer when the model runs on training batches."""
 
-import random
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.utilities.seed import isolate_rng
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
+from torch import Tensor
 
 from .._features import NystromFeatures
 from .._models.seed import SEED
 from .._precision import HOST, working
-from ._batches import batch_size, on_device
+from ._batches import SideLoader, batch_size, on_device
+from ._isolation import unlogged
 
 Layer = NystromFeatures | SEED
 Inputs = str | Callable[[Any, Any], Any] | None
@@ -66,18 +65,18 @@ class Collector:
         self._trainer, self._layers = trainer, layers
         self._inputs, self._targets = inputs, targets
         # A module need not have a forward method. Its step is then cut short at the layer, ahead
-        # of any logging or optimising.
+        # of any optimising.
         forward = type(trainer.lightning_module).forward
         self._through_training_step = (
             inputs is None and forward.__qualname__ == "LightningModule.forward"
         )
 
     def first(
-        self, batches: Iterable[Any], waiting: list[str], quota: int
+        self, batches: SideLoader, waiting: list[str], quota: int
     ) -> tuple[str | None, list[Tensor]]:
         """The first of the waiting layers that the model reaches, and a sample of its inputs."""
         found: str | None = None
-        sample, examples, batch = Sample(quota), 0, None
+        sample, examples, batch, restart = Sample(quota), 0, None, False
 
         def listen(name: str, layer: Layer, args: Any, kwargs: Any) -> None:
             nonlocal found
@@ -94,13 +93,20 @@ class Collector:
             for name, layer in self._layers.items():
                 hook = layer.register_forward_pre_hook(partial(listen, name), with_kwargs=True)
                 stack.callback(hook.remove)
+            if self._through_training_step:  # Lightning allows no logging from here
+                stack.enter_context(unlogged(self._trainer.lightning_module))
             for loaded in batches:
                 batch = on_device(self._trainer, loaded)
                 with suppress(_Reached), self._trainer.precision_plugin.forward_context():
                     self._run(batch)
                 examples += batch_size(batch)
-                if examples >= quota or sample.seen >= _OVERSAMPLING * quota:
+                # Reading will stop early, so the examples must not come in the dataset's order.
+                restart = not batches.mix and sample.seen > _OVERSAMPLING * examples
+                if restart or examples >= quota or sample.seen >= _OVERSAMPLING * quota:
                     break
+        if restart:
+            batches.mix = True
+            return self.first(batches, waiting, quota)
         return found, sample.columns()
 
     def _run(self, batch: Any) -> None:
@@ -110,7 +116,8 @@ class Collector:
         elif inputs is not None:
             module(_entry(batch, [inputs], "inputs"))
         elif self._through_training_step:
-            module.training_step(batch, 0)
+            indexed = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
+            module.training_step(*((batch, 0) if indexed else (batch,)))
         elif isinstance(batch, Mapping):
             raise TypeError(
                 f"Batches are dicts with keys {list(batch)}; pass LandmarkRefresh(inputs=KEY), or "
@@ -142,33 +149,3 @@ def _entry(batch: Any, keys: Iterable[str], argument: str) -> Any:
         f"A batch has {holds}, and none of {list(keys)}; set LandmarkRefresh({argument}=...) to "
         "the right key or to a function."
     )
-
-
-def uses_batch_statistics(model: nn.Module) -> bool:
-    """Whether a row's encoding depends on its batch during training."""
-    return any(isinstance(each, _BatchNorm) and each.training for each in model.modules())
-
-
-@contextmanager
-def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
-    """Run the model without dropout, and leave its modes, statistics and random state as found.
-
-    BatchNorm in training mode keeps using the batch's statistics. Its running ones are
-    meaningless before training, and landmarks chosen under them would miss the real inputs.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(isolate_rng())
-        stack.enter_context(torch.no_grad())
-        # Compiled code ignores hooks that were added after it was traced.
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
-        torch.manual_seed(seed)
-        np.random.seed(seed)
-        random.seed(seed)
-        for each in model.modules():
-            if isinstance(each, _BatchNorm) and each.training:
-                for name in ("running_mean", "running_var"):
-                    stack.callback(setattr, each, name, getattr(each, name))
-                    setattr(each, name, None)
-            stack.callback(setattr, each, "training", each.training)
-            each.training = False
-        yield

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics.classification import MulticlassAccuracy
 
 from .. import _checks
 from .._features import NystromFeatures
@@ -41,12 +40,6 @@ class Classifier(LightningModule):
     def _head(self, width: int, num_classes: int, loss: str) -> None:
         self.head = nn.Linear(width, _checks.count("num_classes", num_classes, minimum=2))
         self._loss = _LOSSES[_checks.choice("loss", loss, _LOSSES)]
-        self.accuracies = nn.ModuleDict(
-            {
-                f"{stage}_accuracy": MulticlassAccuracy(num_classes, average="micro")
-                for stage in ("train", "val", "test")
-            }
-        )
 
     def _encode(self, x: Tensor) -> Tensor:
         return self.encoder(x.to(self.head.weight.dtype) if x.is_floating_point() else x)
@@ -58,19 +51,19 @@ class Classifier(LightningModule):
         x, y = batch
         scores = self(x)
         loss = self._loss(scores.to(working(scores.dtype)), y.long())
-        accuracy = self.accuracies[f"{stage}_accuracy"]
-        accuracy(scores, y)
-        self.log(f"{stage}_loss", loss, sync_dist=stage != "train", batch_size=len(y))
-        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, batch_size=len(y))  # type: ignore[arg-type]
+        accuracy = (scores.argmax(-1) == y).float().mean()
+        how: dict[str, Any] = {"sync_dist": stage != "train", "batch_size": len(y)}
+        self.log(f"{stage}_loss", loss, **how)
+        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, **how)
         return loss
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self._step(batch, "train")
 
-    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, "val")
 
-    def test_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
