@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from oracles import close, normal
 from ranks import torchrun
@@ -189,3 +190,54 @@ def test_fit_on_own_arrays(run, monkeypatch):
     output = run(f"fit --config {CONFIGS / 'deep.yaml'} --data.path own.npz").out
     model = KernelClassifier.load_from_checkpoint(output.split()[-1], weights_only=True)
     assert (model(torch.tensor(X)).argmax(1).numpy() == (X[:, 0] > 0)).mean() > 0.9
+
+
+def features_of(run, file, flags=""):
+    run(f"transform m.pt {file} --out f.npy {flags}")
+    return np.load("f.npy")
+
+
+@pytest.mark.parametrize("zero_based", [True, False])
+def test_libsvm_rows_for_a_model_from_elsewhere(run, zero_based):
+    dump_svmlight_file(X, X[:, 0], "rows.svm", zero_based=zero_based)
+    expected = NystromFeatures(3, 8).fit(X)
+    expected.save("m.pt")
+    close(features_of(run, "rows.svm"), expected(X))
+    pd.DataFrame(X, columns=list("abc")).to_csv("t.csv", index=False)
+    run("select t.csv --num-landmarks 8 --out m.pt")
+    close(features_of(run, "rows.svm"), expected(X))
+    dump_svmlight_file(np.tile(X, 2), X[:, 0], "wide.svm", zero_based=zero_based)
+    assert "takes 3 columns" in run("transform m.pt wide.svm --out f.npy", 1).err
+
+
+def test_spelling_is_remembered(run):
+    Path("t.csv").write_text("a;b\n1.200;3\n2.500;-999,0\n1.800,5;5\n")
+    Path("same.csv").write_text("a;b\n1.200;3\n2.500;-999\n")
+    Path("points.csv").write_text("a,b\n1200.0,3\n2500.0,4\n")
+    run("select t.csv --decimal , --na -999 --missing impute --num-landmarks 3 --out m.pt")
+    expected = NystromFeatures.load("m.pt")(np.array([[1200.0, 3], [2500, 4]]))
+    close(features_of(run, "same.csv"), expected)
+    close(features_of(run, "points.csv"), expected)
+
+
+def test_standardize_leaves_a_constant_column_alone(run):
+    frame = pd.DataFrame(X[:60], columns=list("abc")).assign(k=0.1)
+    frame.assign(k=0.1001).to_csv("near.csv", index=False)
+    frame.loc[3, "k"] = np.nan
+    frame.to_csv("t.csv", index=False)
+    run("select t.csv --missing impute --standardize --num-landmarks 8 --out m.pt")
+    close(features_of(run, "near.csv"), features_of(run, "t.csv"), 1e-6)
+
+
+def test_sparse_rows_for_a_model_that_imputes(run):
+    np.save("t.npy", X)
+    scipy.sparse.save_npz("t.npz", scipy.sparse.csr_matrix(X))
+    run("select t.npy --missing impute --num-landmarks 8 --out m.pt")
+    close(features_of(run, "t.npz"), features_of(run, "t.npy"))
+
+
+def test_a_target_range_and_an_unfitted_model_are_refused(run):
+    np.save("t.npy", X)
+    assert "2 columns" in run("select t.npy --target 1-2 --num-landmarks 8 --out m.pt", 1).err
+    NystromFeatures(3, 8).save("m.pt")
+    assert "unfitted" in run("transform m.pt t.npy --out f.npy", 1).err

@@ -10,7 +10,7 @@ from sklearn.datasets import dump_svmlight_file
 from torch_oasis._tables.read import read_table
 from torch_oasis._tables.table import Format
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(title|not UTF-8|row numbers)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(title|not UTF-8|row numbers|only empty cells)")
 
 NAMES = ["größe", "mass", "count"]
 VALUES = np.array([[1.5, -2.25, 3], [1234.5, 0.5, 0], [7, 8e-3, 9], [0.25, 4, 12]])
@@ -46,6 +46,7 @@ SAME = {
     "separator line": "sep=;\n" + GERMAN,
     "numpy header": "# a comment\n# " + CLEAN,
     "index column": pd.DataFrame(VALUES, columns=NAMES).to_csv(),
+    "shuffled index": pd.DataFrame(VALUES, [9, 2, 5, 1], NAMES).to_csv(),
 }
 
 
@@ -157,3 +158,21 @@ def test_unsafe_or_oversized_arrays(tmp_path):
         read(tmp_path / "two.npz")
     with pytest.raises(MemoryError, match="needs 2 MB"):
         read_table(tmp_path / "two.npz", Format(key="a"), 10**6)
+
+
+def test_numeric_marks_match_by_value(tmp_path):
+    frame = pd.DataFrame({"a": [1.5, -999, 3], "raw": [b"\xff"] * 3})
+    frame.to_parquet(tmp_path / "t.parquet")
+    frame[["a"]].to_csv(tmp_path / "t.csv", index=False)
+    for name in ("t.parquet", "t.csv"):
+        np.testing.assert_equal(read(tmp_path / name, na=["-999"]).values[:, 0], [1.5, np.nan, 3])
+    assert list(read(tmp_path / "t.parquet").problems) == ["raw"]
+
+
+def test_nothing_is_skipped_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="only empty cells.*line 3"):
+        assert len(read(tmp_path / "t.csv", "a,b\n1,2\n,\n3,4\n").values) == 2
+    with pytest.warns(UserWarning, match="stray separator"):
+        read(tmp_path / "t.csv", "1.5,0.5,\n")
+    table = read(tmp_path / "t.csv", "#f00,1,2\n#0f0,2,5\n#00f,4,1\n", header=False, skip_rows=0)
+    assert table.values[:, 1].tolist() == [1, 2, 4]

@@ -57,7 +57,7 @@ class Arrays(LightningDataModule):
 
 def _read(path: Path, target: str) -> tuple[torch.Tensor, torch.Tensor]:
     table = read_table(path, Format(), _memory.default_limit(HOST))
-    target = target if target in table.extras else table.find(target)[0]
+    target = table.target(target)
     with session(None) as comm:
         rows = TableRows([table], Preparation.plan([table], None, target, "error", "error"), comm)
         rows.survey(target, learn=False)
@@ -93,7 +93,13 @@ def run(arguments: list[str]) -> None:
         parser_kwargs={"prog": "torch-oasis fit"},
     )
     trainer = command.trainer
-    trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=command.config["ckpt_path"])
+    resumed = command.config["ckpt_path"]
+    try:
+        trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resumed)
+    except RuntimeError as error:
+        if "size mismatch" not in str(error):
+            raise
+        raise ValueError(f"{resumed} is of another model; use its config. ({error})") from error
     if trainer.is_global_zero:
         for name, value in trainer.callback_metrics.items():
             print(f"{name:<16}{float(value):.4f}")

@@ -16,18 +16,18 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .. import _checks, _storage
-from .._comm import Comm, Group
+from .. import _checks
+from .._comm import Comm, Group, LostContact
 from .._features import NystromFeatures
 from .._module import describe
 from .._selection.api import session
 from .._selection.result import Selection
 from .._selection.rules import RULES
+from .._tables.digest import of_entries
 from .._tables.preparation import Preparation
-from .._tables.rows import TableRows, fingerprint
+from .._tables.rows import TableRows
 from ..kernels._names import NAMED, named_kernel
-from ..plots import plot_residuals
-from . import files
+from . import files, report
 from .checkpoint import Checkpoint
 
 _EXAMPLES = """examples:
@@ -106,7 +106,7 @@ def run(options: argparse.Namespace) -> None:
             warnings.simplefilter("ignore", UserWarning)  # the first rank gives the same notes
         else:
             files.check_outputs([options.out, options.plot], options.files)
-        figure = _figure(options.plot) if options.plot and not comm.rank else None
+        figure = report.blank_figure(options.plot) if options.plot and not comm.rank else None
         kernel = named_kernel(options.kernel, bandwidth=options.bandwidth, gamma=options.gamma)
         rows, preparation, targets, digest = _prepare(options, comm)
         settings = ("method", "tol", "trace_tol", "time_limit", "seed", "memory_limit")
@@ -118,43 +118,53 @@ def run(options: argparse.Namespace) -> None:
             dtype=torch.float64 if options.float64 else rows.dtype,
             **{name: getattr(options, name) for name in settings},
         )
-        identity = describe(layer) | {"data": digest, "precision": str(layer.landmarks.dtype)}
-        identity |= {
-            "standardize": options.standardize,
-            "missing": options.missing,
-            "time_limit": None,
-        }
-        comm.agree(**identity)
-        checkpoint = Checkpoint(
-            options.out.with_name(f"{options.out.name}.checkpoint"), identity, comm
+        checkpoint = _checkpoint(options, layer, digest, comm)
+        selection, total = _fit(layer, rows, targets, checkpoint, comm)
+        if comm.rank:
+            return
+        layer._save(
+            options.out,
+            preparation=asdict(preparation) | {"alters_values": preparation.alters_values},
+            spelling={"na": options.na, "decimal": options.decimal},
         )
-        start = checkpoint.read()
-        if start:
-            _checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
-        job = layer._job(rows, targets, comm, replace(layer._options, start=start))
-        selection = job.select(
-            observer=checkpoint.write if RULES[options.method].picks_rows else None
-        ).selection
-        layer._install(selection, comm)
-        numbers = None
-        if selection.indices is not None:  # count rows as the files do, dropped ones included
-            ascending, order = selection.indices.cpu().sort()
-            own = torch.from_numpy(rows.numbers)[job.shard.own(ascending).cpu()]
-            layer.indices[: selection.rank] = numbers = comm.gather(own)[order.argsort()]
-        if comm.rank == 0:
-            layer._save(
-                options.out,
-                preparation=asdict(preparation) | {"alters_values": preparation.alters_values},
-            )
-            checkpoint.path.unlink(missing_ok=True)
-            if figure is not None:
-                _draw(figure, selection, options.plot)
-            summary = _summary(
-                selection, job.shard.total, rows.width, time.perf_counter() - started
-            )
-            if options.indices:
-                summary["indices"] = None if numbers is None else numbers.tolist()
-            print(json.dumps(summary) if options.json else _readable(summary, options.out))
+        checkpoint.path.unlink(missing_ok=True)
+        if figure is not None:
+            report.draw(figure, selection, options.plot)
+        summary = report.summary(selection, total, rows.width, time.perf_counter() - started)
+        if options.indices:
+            are_rows = selection.indices is not None
+            summary["indices"] = layer.indices[: layer.rank].tolist() if are_rows else None
+        print(json.dumps(summary) if options.json else report.readable(summary, options.out))
+
+
+def _checkpoint(
+    options: argparse.Namespace, layer: NystromFeatures, digest: int, comm: Comm
+) -> Checkpoint:
+    identity = describe(layer) | {
+        "data": digest,
+        "precision": str(layer.landmarks.dtype),
+        "standardize": options.standardize,
+        "missing": options.missing,
+        "time_limit": None,  # a resumed run may be given another
+    }
+    comm.agree(**identity)
+    return Checkpoint(options.out.with_name(f"{options.out.name}.checkpoint"), identity, comm)
+
+
+def _fit(
+    layer: NystromFeatures, rows: TableRows, targets: Any, checkpoint: Checkpoint, comm: Comm
+) -> tuple[Selection, int]:
+    """Fit the layer, and return its selection and the number of rows on all ranks."""
+    if start := checkpoint.read():
+        _checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
+    job = layer._job(rows, targets, comm, replace(layer._options, start=start))
+    resumable = RULES[job.options.method].picks_rows
+    selection = job.select(observer=checkpoint.write if resumable else None).selection
+    layer._install(selection, comm)
+    if selection.indices is not None:  # count rows as the files do, dropped ones included
+        numbers = torch.from_numpy(rows.numbers).to(selection.indices.device)
+        layer.indices[: layer.rank] = job.shard.look_up(selection.indices, numbers.__getitem__)
+    return selection, job.shard.total
 
 
 @contextmanager
@@ -163,7 +173,13 @@ def _ranks(device: torch.device, timeout: int) -> Iterator[Group]:
         yield None
         return
     backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    try:
+        dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    except dist.DistError as error:
+        raise LostContact(
+            f"The ranks did not all meet within {timeout} s; check that each one was started and "
+            f"can reach the first, or raise --timeout. ({error})"
+        ) from error
     try:
         yield dist.group.WORLD
     finally:
@@ -172,9 +188,8 @@ def _ranks(device: torch.device, timeout: int) -> Iterator[Group]:
 
 def _prepare(options: argparse.Namespace, comm: Comm) -> tuple[TableRows, Preparation, Any, int]:
     tables = files.read_tables(options.files, options)
-    first, target = tables[0], options.target
-    if target is not None and target not in first.extras:
-        target = first.find(target)[0]
+    first = tables[0]
+    target = None if options.target is None else first.target(options.target)
     guide = None
     if RULES[options.method].needs_targets:
         guide = target or (next(iter(first.extras)) if len(first.extras) == 1 else None)
@@ -187,45 +202,7 @@ def _prepare(options: argparse.Namespace, comm: Comm) -> tuple[TableRows, Prepar
     digest = rows.survey(guide, learn=True)
     targets = None if guide is None else rows.targets(guide)
     if targets is not None:
-        digest += fingerprint(targets, rows.numbers, rows.width)
+        digest += of_entries(targets, rows.numbers, rows.width)
     if options.standardize:
         rows.standardize()
     return rows, preparation, targets, sum(comm.gather_json(digest)) % 2**64
-
-
-def _figure(path: Path) -> Any:
-    figure = _checks.extra("matplotlib.figure", "plots").Figure((9, 3.5), layout="constrained")
-    _checks.choice("picture format", path.suffix[1:].lower(), ["png", "svg", "pdf", "jpg"])
-    return figure
-
-
-def _draw(figure: Any, selection: Selection, path: Path) -> None:
-    for kind, ax in zip(("max", "trace"), figure.subplots(1, 2), strict=True):
-        plot_residuals(selection, kind, ax=ax)
-    with _storage.atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower())
-
-
-def _summary(selection: Selection, rows: int, width: int, seconds: float) -> dict[str, Any]:
-    bandwidth = getattr(selection.kernel, "bandwidth", None)
-    return {
-        "rows": rows,
-        "features": width,
-        "bandwidth": None if bandwidth is None else float(bandwidth),
-        "rank": selection.rank,
-        "stop_reason": selection.stop_reason,
-        "max_residual": float(selection.max_residuals[-1:].sum()),
-        "trace_error": float(selection.trace_errors[-1:].sum()),
-        "seconds": round(seconds, 3),
-    }
-
-
-def _readable(summary: dict[str, Any], out: Path) -> str:
-    lines = []
-    for name, value in (summary | {"model": out}).items():
-        text = " ".join(map(str, value)) if isinstance(value, list) else value
-        if value is not None:
-            lines.append(
-                f"{name.replace('_', ' '):<13}{text:{'.4g' if isinstance(value, float) else ''}}"
-            )
-    return "\n".join(lines)

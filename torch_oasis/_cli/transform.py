@@ -40,7 +40,16 @@ def run(options: argparse.Namespace) -> None:
     content = _storage.read(options.model, NystromFeatures._kind())
     layer = NystromFeatures._restore(content, options.model).to(files.device(options.device))
     preparation = _preparation(content, layer.in_features, options.model)
-    tables = files.read_tables([options.file], options, text_columns=frozenset(preparation.levels))
+    if not layer.is_fitted:
+        raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
+    spelling = content.get("spelling", {})  # not every model has it
+    tables = files.read_tables(
+        [options.file],
+        options,
+        text_columns=frozenset(preparation.levels),
+        na=[*options.na, *spelling.get("na", [])],
+        usual_decimal=spelling.get("decimal"),
+    )
     with session(None) as comm:
         rows = TableRows(tables, preparation, comm)
         rows.survey(None, learn=False)

@@ -24,10 +24,11 @@ def _spelling(decimal: str) -> str:
     return rf"^[-+−]?({whole}({mark}\d*)?|{mark}\d+){_EXPONENT}$|^[-+]?(?i:inf|infinity)$"
 
 
-def decimal_mark(path: Path, columns: list[Any], lines: Any) -> str:
-    """The file's decimal mark, going by cells that can be read in only one way."""
+def decimal_mark(path: Path, columns: list[Any], lines: Any, usual: str | None) -> str:
+    """The file's decimal mark, going by cells that can be read in only one way, or else `usual`."""
     compute = arrow("pyarrow.compute")
-    if not any(compute.any(compute.match_substring(each, ",")).as_py() for each in columns):
+    commas = any(compute.any(compute.match_substring(each, ",")).as_py() for each in columns)
+    if not commas and usual != ",":
         return "."
     examples: dict[str, str] = {}
     for column in columns:
@@ -40,8 +41,10 @@ def decimal_mark(path: Path, columns: list[Any], lines: Any) -> str:
                         kind, f"{column[mask.argmax()].as_py()!r} on line {lines[mask.argmax()]}"
                     )
     marks = [mark for mark in ".," if mark in examples]
-    if len(marks) == 1 or not examples:
-        return (marks or ["."])[0]
+    if len(marks) == 1:
+        return marks[0]
+    if not marks and (usual or not examples):
+        return usual or "."
     cause = (
         f"{examples['.']} and {examples[',']} disagree"
         if marks

@@ -69,14 +69,21 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record that has any content, with its line number. A space means any run of blanks."""
+def records(
+    lines: Iterable[str], delimiter: str, hollow: list[int] | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """Each record that has any content, with its line number. A space means any run of blanks.
+
+    The lines that hold only separators are added to `hollow`.
+    """
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if any(cell.strip(" \t\u00a0\x1a") for cell in cells):
             yield reader.line_num, cells
+        elif hollow is not None and len(cells) > 1:
+            hollow.append(reader.line_num)
 
 
 def detect_delimiter(lines: list[str], decimal: str | None) -> str:

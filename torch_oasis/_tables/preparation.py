@@ -76,6 +76,8 @@ class Preparation:
     def encoder(self, table: Table) -> Callable[[Any], Any]:
         """From rows of the table's values to features, before filling and scaling."""
         positions = self._positions(table)
+        if table.is_sparse and self.levels:
+            raise ValueError(f"{table.path} is sparse, but the model encodes text; pass a table.")
         if table.is_sparse:
             width = max(len(table.names), *positions) + 1
             return lambda rows: _widened(rows, width)[:, positions]
@@ -100,7 +102,7 @@ class Preparation:
     def _positions(self, table: Table) -> list[int]:
         """Columns are matched by name, or by place if either side has no header."""
         if table.is_sparse and table.header is not None:
-            return [table.positions.get(name, len(table.names)) for name in self.columns]
+            return [table.positions.get(name, len(table.names)) for name in self._indices(table)]
         if self.named and table.header is not None:
             if absent := [name for name in self.columns if name not in table.positions]:
                 raise ValueError(
@@ -118,6 +120,25 @@ class Preparation:
             if problem:
                 raise ValueError(f"{table.path}: column {own!r} {problem}.")
         return positions
+
+    def _indices(self, table: Table) -> list[str]:
+        """The index of each column in a LIBSVM file, which may count from 0 or from 1."""
+        if self.named and all(name.isdecimal() for name in self.columns):
+            return self.columns
+        width = len(self.columns) if self.named else self.source_width
+        first, last = int(table.names[0]), int(table.names[-1])
+        if last - first >= width:
+            raise ValueError(
+                f"{table.path} has indices up to {last}, but the model takes {width} columns; "
+                "pass rows of that width."
+            )
+        if first and last < width:
+            first = 0
+            _checks.warn(
+                f"{table.path} is taken to count its columns from 0; if it counts from 1, add "
+                f"{width}:0 to the end of one line."
+            )
+        return [str(first + int(place)) for place in (range(width) if self.named else self.columns)]
 
     def _by_place(self, table: Table) -> list[int]:
         width, target = len(table.names), self.target_position

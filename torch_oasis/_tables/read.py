@@ -146,15 +146,19 @@ def _read_parquet(path: Path, form: Format, fits: Any) -> Table:
         column, kind = chunks.combine_chunks(), chunks.type
         numeric = ("is_integer", "is_floating", "is_boolean", "is_decimal", "is_null")
         names.append(name := name.strip())
+        values = np.zeros(len(column))
         if pa.types.is_nested(kind):
             problems[name] = f"holds {kind}; spread it over plain columns"
-            values = np.zeros(len(column))
         elif (
             any(getattr(pa.types, test)(kind) for test in numeric) and name not in form.text_columns
         ):
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            values = form.without_marks(values)
         else:
-            values, levels[name] = encode_text(column.cast(pa.string()))
+            try:
+                values, levels[name] = encode_text(column.cast(pa.string()))
+            except pa.ArrowException:
+                problems[name] = f"holds {kind}, not numbers or text; leave it out with --columns"
         columns.append(values)
     return Table(path, np.column_stack(columns or [np.zeros(0)]), names, levels, problems)
 

@@ -13,6 +13,7 @@ from .._data import Rows, as_tensor, open_shard, tile_height
 from .._data.convert import float_dtype, sparse
 from .._linalg import spans
 from .._precision import HOST, working
+from .digest import of_rows
 from .preparation import Preparation
 from .table import Table, listing
 
@@ -79,7 +80,7 @@ class TableRows(Rows):
         for span in spans(self.count, tile_height(4 * self.entries_per_row)):
             x = self._raw(self.numbers[span])
             values = x.values() if x.is_sparse else x
-            digest += _digest(x, self.numbers[span])
+            digest += of_rows(x, self.numbers[span])
             if not (bad := ~values.isfinite()).any():
                 totals[0] += x.sum(0).to_dense() if policy == "impute" else 0
                 continue
@@ -102,7 +103,9 @@ class TableRows(Rows):
         dtype, self.dtype = self.dtype, torch.float64
         shard = open_shard(self, self._comm)
         self._preparation.shift = None if self.is_sparse else shard.mean.tolist()
-        self._preparation.scale = shard.variance.sqrt().where(shard.variance > 0, 1).tolist()
+        # A constant column's spread is round-off. Sparse sums are not centred, and have more.
+        spread, noise = shard.variance.sqrt(), 1e-6 if self.is_sparse else 1e-12
+        self._preparation.scale = spread.where(spread > noise * shard.mean.abs(), 1).tolist()
         self.dtype = dtype
         self._adopt()
 
@@ -151,15 +154,8 @@ class TableRows(Rows):
         for (table, rows), encode in zip(self._split(numbers), self._encoders, strict=True):
             if len(rows) or table is self.tables[0]:
                 consecutive = len(rows) and (np.diff(rows) == 1).all()  # a slice needs no copy
-                parts.append(
-                    as_tensor(
-                        encode(
-                            table.values[rows[0] : rows[-1] + 1]
-                            if consecutive
-                            else table.values[rows]
-                        )
-                    )
-                )
+                chosen = slice(rows[0], rows[-1] + 1) if consecutive else rows
+                parts.append(as_tensor(encode(table.values[chosen])))
         joined = parts[0] if len(parts) == 1 else torch.cat(parts)
         return joined.coalesce() if joined.is_sparse else joined
 
@@ -171,7 +167,7 @@ class TableRows(Rows):
 
     def _finish(self, x: Tensor) -> Tensor:
         fill, shift, scale = self._steps
-        if fill is not None:
+        if fill is not None and not x.is_sparse:
             x = torch.where(x.isnan(), fill, x)
         if shift is not None:
             x = x.to_dense() - shift
@@ -218,21 +214,3 @@ class TableRows(Rows):
             )
         elif gaps.any():
             _checks.warn(f"Missing values in {names} are filled with the column's mean.")
-
-
-def _digest(x: Tensor, numbers: Any) -> int:
-    """A sum of hashes of the entries and their places, so that any split of the rows agrees."""
-    if x.is_sparse:
-        rows, columns = x.indices().numpy()
-        return fingerprint(x.values().numpy(), numbers[rows], columns)
-    return fingerprint(x.numpy(), numbers[:, None], np.arange(x.shape[1]))
-
-
-def fingerprint(values: Any, rows: Any, columns: Any) -> int:
-    """The sum, modulo 2⁶⁴, of a hash of each value with its row and column."""
-    bits = values.astype(np.float64).view(np.uint64)
-    bits += (rows.astype(np.uint64) << np.uint64(24)) + np.asarray(columns, dtype=np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
-        bits ^= bits >> np.uint64(31)
-        bits *= np.uint64(multiplier)
-    return int(bits.sum())

@@ -1,5 +1,6 @@
 """What every file is read into."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,18 @@ class Format:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
-    skip_rows: int = 0
+    skip_rows: int | None = None  # 0 also turns off the search for a title
     na: list[str] = field(default_factory=list)
     key: str | None = None
     text_columns: frozenset[str] = frozenset()  # known to be text, whatever they look like
+    usual_decimal: str | None = None  # known from other files, for one that leaves it open
+
+    def without_marks(self, values: Any) -> Any:
+        """A numeric column, with NaN for the marks of a missing value however they were spelt."""
+        for mark in self.na:
+            with suppress(ValueError):
+                values = np.where(values == float(mark), np.nan, values)
+        return values
 
 
 @dataclass
@@ -52,6 +61,13 @@ class Table:
     def place(self, row: int) -> str:
         """Where a person would look for a row."""
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def target(self, item: str) -> str:
+        """The one column or other array that `--target` stands for."""
+        names = [item] if item in self.extras else self.find(item)
+        if len(names) > 1:
+            raise ValueError(f"The target {item!r} is {len(names)} columns; name one of them.")
+        return names[0]
 
     def find(self, item: str) -> list[str]:
         """The columns that a name, a number or a range such as `1-8` stands for."""

@@ -1,0 +1,50 @@
+"""What `select` prints and draws."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import _checks, _storage
+from .._selection.result import Selection
+from ..plots import plot_residuals
+
+
+def blank_figure(path: Path) -> Any:
+    """Made before the work, so that a missing library or a bad file name stops it early."""
+    figure = _checks.extra("matplotlib.figure", "plots").Figure((9, 3.5), layout="constrained")
+    _checks.choice("picture format", path.suffix[1:].lower(), ["png", "svg", "pdf", "jpg"])
+    return figure
+
+
+def draw(figure: Any, selection: Selection, path: Path) -> None:
+    """Write the picture of the residuals."""
+    for kind, ax in zip(("max", "trace"), figure.subplots(1, 2), strict=True):
+        plot_residuals(selection, kind, ax=ax)
+    with _storage.atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def summary(selection: Selection, rows: int, width: int, seconds: float) -> dict[str, Any]:
+    """The figures of a run."""
+    bandwidth = getattr(selection.kernel, "bandwidth", None)
+    return {
+        "rows": rows,
+        "features": width,
+        "bandwidth": None if bandwidth is None else float(bandwidth),
+        "rank": selection.rank,
+        "stop_reason": selection.stop_reason,
+        "max_residual": float(selection.max_residuals[-1:].sum()),
+        "trace_error": float(selection.trace_errors[-1:].sum()),
+        "seconds": round(seconds, 3),
+    }
+
+
+def readable(summary: dict[str, Any], out: Path) -> str:
+    """A summary as lines of text."""
+    lines = []
+    for name, value in (summary | {"model": out}).items():
+        text = " ".join(map(str, value)) if isinstance(value, list) else value
+        if value is not None:
+            lines.append(
+                f"{name.replace('_', ' '):<13}{text:{'.4g' if isinstance(value, float) else ''}}"
+            )
+    return "\n".join(lines)

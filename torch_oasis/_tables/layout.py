@@ -1,0 +1,109 @@
+"""Where a text table's title ends, whether it has a header, and how wide it is."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from .. import _checks
+from .cells import MISSING
+from .dialect import looks_numeric
+from .table import Format
+
+Record = tuple[int, list[str]]
+
+SAMPLE = 200  # records that decide the layout
+
+
+def layout(
+    path: Path, rows: Iterator[Record], form: Format
+) -> tuple[list[str] | None, int, Iterator[Record]]:
+    """The header if there is one, the number of columns, and the records of data."""
+    sample = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, SAMPLE)]
+    if not sample:
+        raise ValueError(f"{path} is empty; pass a file with rows of data.")
+    width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
+    titles = 0
+    most = 0 if form.skip_rows == 0 else len(sample) - 1
+    while titles < most and _is_title(sample[titles][1], sample[titles + 1][1], width):
+        titles += 1
+    if titles:
+        _checks.warn(
+            f"{path}: what stands above line {sample[titles][0]} is skipped as a title; pass "
+            "--skip-rows 0 if it belongs to the table."
+        )
+    line, first = sample[titles]
+    rest = [cells for _, cells in sample[titles + 1 :] if len(cells) == width]
+    if form.header is None and form.delimiter is None and titles and width == 2:
+        above = sample[titles - 1][1]
+        if len(above) == 1 and all(
+            cell.lstrip("-").isdecimal() for row in (first, *rest) for cell in row
+        ):
+            raise ValueError(
+                f"{path} could be one column with decimal commas or two columns under a title; "
+                "pass --decimal , or --delimiter ,"
+            )
+    named = _is_header(path, line, first, rest, form) if form.header is None else form.header
+    if not named:
+        return None, width, chain(sample[titles:], rows)
+    first[0] = first[0].lstrip("# ")
+    first = first[1:] if len(first) == width + 1 and not first[0] else first
+    # R leaves out the name of its column of row names. Otherwise a separator ends each row.
+    if len(first) == width - 1:
+        first = ["", *first] if any(row[-1] for row in rest) else [*first, ""]
+    return of_width(path, (line, first), width), width, chain(sample[titles + 1 :], rows)
+
+
+def _is_title(cells: list[str], following: list[str], width: int) -> bool:
+    """Whether a record is a comment, or is shaped unlike the table or the names below it."""
+    filled = [cell for cell in cells if cell]
+    words_follow = not any(map(looks_numeric, following)) and sum(map(bool, following)) > 1
+    if filled[0].startswith("#"):  # a comment, unless it is the header that NumPy writes
+        return (
+            words_follow or following[0].startswith("#") or len(cells) - (cells[0] == "#") != width
+        )
+    if looks_numeric(filled[0]) and not words_follow:
+        return False
+    if len(filled) == 1:
+        stated = filled[0].startswith("sep=")
+        return (width > 1 and (words_follow or len(cells) != width or width > 2)) or stated
+    return words_follow and (len(cells) != width or len(filled) < sum(map(bool, following)))
+
+
+def _is_header(
+    path: Path, line: int, first: list[str], rest: list[list[str]], form: Format
+) -> bool:
+    """Whether text stands above numbers."""
+    missing = MISSING | {each.lower() for each in form.na}
+    above = []
+    for cell, *below in zip(first, *rest, strict=False):
+        present = [each for each in below if each.lower() not in missing]
+        if 2 * sum(map(looks_numeric, present)) > len(present):
+            above.append(cell)
+    if not rest or not above:
+        return not any(map(looks_numeric, first)) and not any(first[0] == row[0] for row in rest)
+    words = [cell for cell in above if not looks_numeric(cell) and cell.lower() not in missing]
+    if 2 * len(words) >= len(above) and words:
+        return True
+    # Evenly rising whole numbers may be names: pandas' 0, 1, 2, or years.
+    counts = [int(cell) for cell in above if cell.isdecimal()]
+    counting = len(counts) > 1 and len(counts) == len(above) - above.count("") - len(words)
+    counting = counting and len(set(np.diff(counts))) == 1 and counts[1] > counts[0]
+    if words or (counting and (counts[:2] == [0, 1] or len(counts) > 3 or counts[0] > 1800)):
+        raise ValueError(
+            f"{path}: line {line} could be column names or data; pass --header or --no-header."
+        )
+    return False
+
+
+def of_width(path: Path, record: Record, width: int) -> list[str]:
+    """A record's cells. Only empty ones may lie beyond the table's width."""
+    line, cells = record
+    if len(cells) < width or any(cell.strip() for cell in cells[width:]):
+        raise ValueError(
+            f"{path}: line {line} has {len(cells)} cells where the table has {width}; mend it, "
+            "or check --delimiter and --skip-rows."
+        )
+    return cells[:width]
