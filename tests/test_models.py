@@ -170,3 +170,28 @@ def test_models_save_and_load(tmp_path, make, labelled):
         assert torch.equal(other(x), model(x))
     with pytest.raises(ValueError, match=f"holds a {type(model).__name__}"):
         NystromFeatures.load(tmp_path / "model.pt")
+
+
+def test_a_refused_state_changes_nothing():
+    x = normal(100, 4)
+    model = KernelRidge(NystromFeatures(4, 20, device="cpu")).fit(x, x[:, 0])
+    other = KernelRidge(NystromFeatures(3, 20, device="cpu")).fit(x[:, :3], x[:, 1])
+    before = model.predict(x)
+    with pytest.raises(RuntimeError, match="size mismatch for layer.landmarks"):
+        model.load_state_dict(other.state_dict())
+    close(model.predict(x), before, 0)
+
+
+def test_the_choice_of_alpha_ignores_an_offset():
+    x = normal(300, 4)
+    y, layer = x[:, 0].sin() + 0.05 * normal(300, seed=1), NystromFeatures(4, 150, device="cpu")
+    plain, moved = (KernelRidge(layer, [1e-6, 1e-3, 0.1, 10]).fit(x, y + c) for c in (0, 1e8))
+    assert plain.chosen_alpha == moved.chosen_alpha
+    close(moved.predict(x) - 1e8, plain.predict(x), 1e-6)
+
+
+def test_numpy_scalars_as_settings_can_be_loaded(tmp_path):
+    x, layer = normal(50, 4), NystromFeatures(4, 8, method=np.str_("trace"), device="cpu")
+    model = KernelEigen(layer, 2, orthonormal=np.True_).fit(x)
+    model.save(tmp_path / "model.pt")
+    close(KernelEigen.load(tmp_path / "model.pt")(x), model(x), 0)

@@ -9,9 +9,12 @@ from hypothesis import strategies as st
 from oracles import close, gaussian, gram, normal
 
 from torch_oasis import approximation_error, kernels, select_landmarks
+from torch_oasis._data import in_memory
 from torch_oasis._selection.api import Job, session
 from torch_oasis._selection.options import Options
 from torch_oasis._selection.plan import Tuning
+from torch_oasis._selection.ranking import Ranking
+from torch_oasis._selection.residuals import Residuals
 
 
 def tuned(x, m, kernel, memory_limit=None, **tuning):
@@ -131,3 +134,19 @@ def test_abalone_matches_the_paper(abalone):
     assert approximation_error(single, abalone) < 2e-4
     diffusion = select_landmarks(abalone, 450, kernels.Diffusion(kernel))
     assert approximation_error(diffusion, abalone) == pytest.approx(1.62e-6, rel=0.005)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("level", [0, 1e-9, 1e-4, 0.5, 1])
+def test_the_shortcuts_in_ranking_agree_with_sorting_all_keys(dtype, level):
+    ranking = Ranking(1.0, dtype)
+    for spread in 10.0 ** np.arange(-14, 0):
+        values = level + spread * normal(200).numpy()
+        order = np.argsort(-ranking.keys(values), kind="stable")
+        rows = Residuals(
+            in_memory(normal(200, 1)), torch.arange(200), torch.tensor(values), None, 1
+        )
+        best, cut = ranking.top(rows, 20)
+        assert best.tolist() == sorted(order[:20])
+        assert cut.minus_index == -order[20]
+        assert ranking._best(values)[0] == order[0]

@@ -25,3 +25,8 @@ def test_landmarks_lie_on_their_rows(width):
     selection = select_landmarks(x, 6)
     data, landmarks = plot_landmarks(selection, x, ax=Figure().subplots()).collections
     close(landmarks.get_offsets(), data.get_offsets()[selection.indices.numpy()])
+
+
+def test_logarithmic_axes_are_kept():
+    ax = Figure().subplots(subplot_kw={"xscale": "log"})
+    assert plot_residuals(select_landmarks(normal(50, 3), 9), ax=ax).get_xscale() == "log"

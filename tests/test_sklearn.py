@@ -108,3 +108,26 @@ def test_grid_search_and_pickle():
     search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2, error_score="raise").fit(x, y)
     assert search.cv_results_["mean_test_score"].min() > 0.75
     assert (pickle.loads(pickle.dumps(search)).predict(x) == search.predict(x)).all()
+
+
+def test_an_indefinite_precomputed_matrix_is_still_fitted():
+    matrix = rbf_kernel(X).round(2)
+    with pytest.warns(UserWarning, match="not positive semidefinite"):
+        features = Nystroem("precomputed", n_components=39, method="oasis").fit_transform(matrix)
+    close(gram(features), matrix, 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*positive semidefinite")
+def test_a_failed_uniform_fallback_keeps_the_earlier_fit():
+    model = Nystroem("additive_chi2", n_components=5).fit(X)
+    before = model.transform(X)
+    with pytest.raises(ValueError, match="[Nn]egative"):
+        model.fit(-X[:, :3])
+    close(model.transform(X), before, 0)
+
+
+def test_inputs_that_scikit_learn_takes():
+    assert Nystroem(n_components=5).fit(X, [[1], [1, 2]] * 20).components_.shape == (5, 5)
+    on_sparse_rows = Nystroem(lambda a, b: a.multiply(b).sum(), n_components=5)
+    close(gram(on_sparse_rows.fit_transform(scipy.sparse.csr_matrix(X[:8]))), gram(X[:8]))
+    assert not Nystroem("linear", n_components=3, method="kmeans").fit_transform(0 * X).any()

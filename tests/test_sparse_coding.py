@@ -128,3 +128,13 @@ def test_refresh_keeps_atoms_in_their_slots():
     moved = atoms.flip(0)[:7] + 0.05 * normal(7, 12, seed=3)
     close(seed.refresh(moved).atoms[3:], moved.flip(0), 0)
     assert not seed(x)[:, :3].any()
+
+
+def test_a_fine_tolerance_holds_in_float32():
+    rows = (1 + normal(500, 20) * torch.logspace(0, -3, 20, device="cpu")).float()
+    atoms, signals = rows[:300], rows[300:]
+    codes = omp(atoms, signals, tol=1e-4)
+    assert codes.dtype == torch.float32
+    assert (
+        (codes.double() @ atoms.double() - signals).norm(dim=1) / signals.norm(dim=1)
+    ).max() < 1.01e-4

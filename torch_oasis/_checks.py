@@ -34,7 +34,8 @@ def number(name: str, value: Any, *, zero: bool = False, below: float = math.inf
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`, or suggest the nearest."""
     if isinstance(value, str) and value in options:
-        return value
+        # Not `value` itself: a subclass of str, such as NumPy's, could be saved but not loaded.
+        return next(option for option in options if option == value)
     nearest = difflib.get_close_matches(str(value).lower(), options, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from {', '.join(options)}.")

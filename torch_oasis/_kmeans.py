@@ -13,8 +13,8 @@ _FEWEST_SEED_ROWS = 2048
 
 def seed_centroids(shard: Shard, count: int, random: np.random.Generator) -> Tensor:
     """k-means++ (Arthur and Vassilvitskii, 2007) on a sample, with greedy trials for each seed."""
-    size = min(shard.total, max(4 * count, _FEWEST_SEED_ROWS))
-    sample = shard.take(torch.from_numpy(np.sort(random.choice(shard.total, size, replace=False))))
+    sample = shard.sample(max(4 * count, _FEWEST_SEED_ROWS), random)
+    size = sample.shape[0]
     rows = in_memory(sample if sample.is_sparse else sample - shard.mean.to(sample.dtype))
     points = rows.take(torch.arange(size, device=sample.device))
     norms, products = squared_norms(points), InnerProducts(points)

@@ -63,6 +63,18 @@ class Fitted(nn.Module):
                 else:
                     setattr(self, name, fresh)
 
+    def _check_shapes(self, state_dict: Any, prefix: str) -> None:
+        for name, own in (
+            *self.named_parameters(recurse=False),
+            *self.named_buffers(recurse=False),
+        ):
+            shape = state_dict.get(prefix + name, own).shape
+            if shape != own.shape and name not in self._resizable:
+                raise RuntimeError(
+                    f"size mismatch for {prefix}{name}: the state has {tuple(shape)} and this "
+                    f"{type(self).__name__} {tuple(own.shape)}; build it with the same sizes."
+                )
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         for name in (*self._parameters, *self._buffers):
             if isinstance(value := state_dict.get(prefix + name), Tensor):
@@ -124,16 +136,9 @@ class Model(Fitted):
         if (version := state_dict.get(prefix + "format_version")) is not None:
             _storage.check_version(round(float(version)), f"This {type(self).__name__} state")
         # torch would copy the tensors that do fit before it raised, and leave a mixed state.
-        for name, own in (
-            *self.named_parameters(recurse=False),
-            *self.named_buffers(recurse=False),
-        ):
-            shape = state_dict.get(prefix + name, own).shape
-            if shape != own.shape and name not in self._resizable:
-                raise RuntimeError(
-                    f"size mismatch for {prefix}{name}: the state has {tuple(shape)} and this "
-                    f"{type(self).__name__} {tuple(own.shape)}; build it with the same sizes."
-                )
+        for path, part in self.named_modules():
+            if isinstance(part, Fitted):
+                part._check_shapes(state_dict, f"{prefix}{path}." if path else prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _unfitted(self) -> RuntimeError:

@@ -45,7 +45,8 @@ def plot_residuals(
         marker = "o" if len(values) < 30 else None
         lines += ax.semilogy(np.arange(1, len(values) + 1), values.numpy(), marker=marker)
     ax.set(xlabel="landmarks", ylabel=label)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    if ax.get_xscale() == "linear":
+        ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
     if legend:
         for text in ax.legend(lines, list(map(str, selections))).get_texts():

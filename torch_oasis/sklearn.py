@@ -1,6 +1,6 @@
 """A replacement for scikit-learn's `Nystroem` that chooses its landmarks adaptively."""
 
-import warnings
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 from . import _checks, kernels
 from ._data import as_rows, as_tensor
 from ._selection.api import Job, session
-from ._selection.engine import IndefiniteKernelWarning
+from ._selection.diagnosis import IndefiniteKernelWarning
 from ._selection.options import Options
 from ._selection.projection import FeatureMap
 from ._selection.rules import RULES
@@ -19,7 +19,9 @@ from .kernels._precomputed import Precomputed
 
 _checks.extra("sklearn", "sklearn")
 
+from scipy.sparse import csr_matrix, issparse  # noqa: E402
 from sklearn import kernel_approximation  # noqa: E402
+from sklearn.base import _fit_context  # noqa: E402
 from sklearn.metrics.pairwise import pairwise_kernels  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils._param_validation import StrOptions  # noqa: E402
@@ -91,30 +93,28 @@ class Nystroem(kernel_approximation.Nystroem):
 
     def _transform(self, X: Any) -> Any:
         check_is_fitted(self, "normalization_")
-        rows = as_rows(validate_data(self, X, reset=False, **_FORM))
-        kernel = self._kernel(rows.width)
+        X = validate_data(self, X, reset=False, **_FORM)
+        rows, kernel = as_rows(X), self._kernel(X)
         if isinstance(kernel, Precomputed):
             kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
         landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
         return FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
 
+    @_fit_context(prefer_skip_nested_validation=True)
     def _fit(self, X: Any, y: Any) -> Tensor | None:
-        self._validate_params()
         earlier = dict(vars(self))
         try:
             if self.kernel not in _INDEFINITE:
-                with warnings.catch_warnings(action="error", category=IndefiniteKernelWarning):
+                with suppress(IndefiniteKernelWarning):
                     return self._select(validate_data(self, X, **_FORM), y)
-        except IndefiniteKernelWarning:
-            pass
+            _checks.warn(
+                f"The kernel {self.kernel!r} is not positive semidefinite, so landmarks are "
+                "sampled uniformly, as in scikit-learn; use one such as 'rbf' for adaptive ones."
+            )
+            super().fit(X)
         except BaseException:
             self.__dict__ = earlier
             raise
-        _checks.warn(
-            f"The kernel {self.kernel!r} is not positive semidefinite, so landmarks are sampled "
-            "uniformly, as in scikit-learn; use a kernel such as 'rbf' for adaptive ones."
-        )
-        super().fit(X)
         return None
 
     def _select(self, X: Any, y: Any) -> Tensor | None:
@@ -125,17 +125,24 @@ class Nystroem(kernel_approximation.Nystroem):
                 "ask for fewer to avoid evaluating the full kernel."
             )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        y = y if RULES[self.method].needs_targets else None
         if y is not None and np.asarray(y).dtype.kind not in "biuf":
-            y = np.unique(y, return_inverse=True)[1] if RULES[self.method].needs_targets else None
+            y = np.unique(y, return_inverse=True)[1]
+        # scikit-learn's own fit takes no precomputed matrix, so that has no fallback.
+        strict = self.kernel != "precomputed"
         with session(None) as comm:
-            options = Options(size, self.method, seed=seed, progress=False)
-            selection, features = Job(X, y, self._kernel(X.shape[1]), options, comm).select()
+            options = Options(size, self.method, seed=seed, progress=False, strict=strict)
+            selection, features = Job(X, y, self._kernel(X), options, comm).select()
         # The width is always n_components. Rows that would add nothing get columns of zeros.
         spare = size - selection.rank
         self.normalization_ = np.pad(selection._projection.numpy().T, (0, spare))
         if selection.indices is None:
             self.component_indices_ = None
-            self.components_ = np.pad(selection.landmarks.numpy(), ((0, spare), (0, 0)), "edge")
+            self.components_ = np.pad(
+                selection.landmarks.numpy(),
+                ((0, spare), (0, 0)),
+                "edge" if selection.rank else "constant",
+            )
         else:
             chosen = selection.indices.numpy()
             self.component_indices_ = np.append(
@@ -153,10 +160,10 @@ class Nystroem(kernel_approximation.Nystroem):
         )
         return twin._get_kernel_params()
 
-    def _kernel(self, width: int) -> kernels.Kernel:
+    def _kernel(self, X: Any) -> kernels.Kernel:
         """Our own kernel where one has the same values, since it is faster."""
         settings = self._get_kernel_params()
-        gamma = 1 / width if settings.get("gamma") is None else settings["gamma"]
+        gamma = 1 / X.shape[1] if settings.get("gamma") is None else settings["gamma"]
         degree, coef0 = settings.get("degree", 3), settings.get("coef0", 1)
         if self.kernel in ("linear", "cosine", "precomputed"):
             return named_kernel(self.kernel)
@@ -164,7 +171,7 @@ class Nystroem(kernel_approximation.Nystroem):
             return named_kernel(self.kernel, gamma=gamma)
         if self.kernel in ("poly", "polynomial") and gamma > 0 and coef0 >= 0 and degree % 1 == 0:
             return kernels.Polynomial(int(degree), gamma=gamma, coef0=coef0)
-        return _Pairwise(self.kernel, self.n_jobs, settings)
+        return _Pairwise(self.kernel, self.n_jobs, settings, issparse(X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -176,12 +183,17 @@ class Nystroem(kernel_approximation.Nystroem):
 class _Pairwise(kernels.Kernel):
     """Any metric of `pairwise_kernels`, including a function of two rows."""
 
-    def __init__(self, metric: Any, n_jobs: int | None, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, metric: Any, n_jobs: int | None, settings: dict[str, Any], sparse: bool
+    ) -> None:
         super().__init__()
+        # A user's function gets rows in the layout of the data, as it does from scikit-learn.
+        self._layout = csr_matrix if sparse and callable(metric) else np.asarray
         self._metric = {"metric": metric, "filter_params": True, "n_jobs": n_jobs, **settings}
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return x.new_tensor(pairwise_kernels(x.numpy(), y.numpy(), **self._metric))
+        left, right = self._layout(x.numpy()), self._layout(y.numpy())
+        return x.new_tensor(pairwise_kernels(left, right, **self._metric))
 
     def diag(self, x: Tensor) -> Tensor:
         if not callable(self._metric["metric"]):

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._comm import Group
 from .._data import Needs, Shard
 from .._features import NystromFeatures
+from .._linalg import add_gram, symmetric
 from .._module import Model, describe
 from .._precision import full_precision, widest
 from .._selection.api import session
@@ -43,6 +45,20 @@ class Features(NamedTuple):
         for span, tile in self.tiles():
             total.addmv_(tile.T, weights[span])
         return total
+
+    def moments(
+        self, scales: Tensor | None = None, beside: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Aᵀ A and Aᵀ 1 over all ranks, where A is Φ with scaled rows, and more columns beside."""
+        size = self.layer.num_landmarks + (0 if beside is None else beside.shape[1])
+        sums = self.zeros(size + 1, size)
+        for span, tile in self.tiles():
+            tile = tile if scales is None else tile.mul_(scales[span, None])
+            tile = tile if beside is None else torch.cat([tile, beside[span].to(tile.dtype)], 1)
+            add_gram(sums[:size], tile)
+            sums[size] += tile.sum(0)
+        sums = self.shard.comm.sum(sums)
+        return symmetric(sums[:size]), sums[size]
 
     def zeros(self, *shape: int) -> Tensor:
         """Space for such sums."""

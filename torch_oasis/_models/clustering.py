@@ -18,14 +18,12 @@ def fit_centroids(embedding: Tensor, count: int, comm: Comm, seed: int) -> Tenso
     shard, random = open_shard(embedding, comm), np.random.default_rng(seed)
     if count > shard.total:
         raise ValueError(f"num_clusters={count} exceeds the {shard.total} rows; ask for fewer.")
-    size = min(shard.total, max(_SAMPLE, count))
-    drawn = torch.from_numpy(np.sort(random.choice(shard.total, size, replace=False)))
-    sample = open_shard(shard.take(drawn), Comm())
+    sample = open_shard(shard.sample(max(_SAMPLE, count), random), Comm())
     runs = [
         lloyd(sample, seed_centroids(sample, count, random), _ITERATIONS) for _ in range(_RESTARTS)
     ]
     # Equal partitions tie up to round-off. The first is kept, so that labels do not vary.
-    good = min(loss for _, loss in runs) + 1e-6 * size * float(sample.variance.sum())
+    good = min(loss for _, loss in runs) + 1e-6 * sample.total * float(sample.variance.sum())
     best = next(centroids for centroids, loss in runs if loss <= good)
     return lloyd(shard, comm.broadcast(best), _ITERATIONS)[0]
 

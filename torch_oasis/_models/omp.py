@@ -1,7 +1,9 @@
 """Orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
 
+import threading
 import warnings
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +13,13 @@ from .. import _checks, _memory
 from .._data import Rows, as_matrix, as_rows, as_tensor, in_memory
 from .._data.shard import bad_value
 from .._linalg import inverse_lengths
-from .._precision import full_precision, working
+from .._precision import HOST, full_precision, widest, working
 from ..kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
+# The Gram matrix holds squares, so in float32 a relative residual below this is mostly round-off.
+_FINEST_SINGLE = 1e-2
+_FILTERS = threading.Lock()
 
 
 class Codes(NamedTuple):
@@ -82,7 +87,9 @@ def omp(
         raise ValueError("The dictionary is empty; pass at least one atom.")
     if sparsity is None:
         sparsity = max(atoms.shape[1] // 10, 1) if tol is None else len(atoms)
-    dtype = working(atoms.dtype, signals.dtype)
+    given = dtype = working(atoms.dtype, signals.dtype)
+    if tol is not None and 0 < _checks.number("tol", tol, zero=True) < _FINEST_SINGLE:
+        dtype = widest(signals.device)
     atoms = atoms.to(signals.device, dtype)
     require_finite(atoms, "The dictionary")
     with full_precision(atoms.device):
@@ -95,6 +102,7 @@ def omp(
                 require_finite(signals, "signals")
             parts.append(pursuit(products(x), energies))
     codes = Codes.join(parts)
+    codes = codes._replace(values=codes.values.to(given))
     return codes.sparse(len(atoms)) if sparse else codes.dense(len(atoms))
 
 
@@ -108,8 +116,8 @@ class Pursuit:
     """Codes rows from their products with the atoms, so it works in any kernel's feature space."""
 
     def __init__(self, gram: Tensor, sparsity: int, tol: float | None) -> None:
-        self._scales = inverse_lengths(gram.diagonal())
-        self._gram = gram * self._scales * self._scales[:, None]
+        self.scales = inverse_lengths(gram.diagonal())
+        self._gram = gram * self.scales * self.scales[:, None]
         self._sparsity = min(sparsity, len(gram))
         self._noise = 16 * torch.finfo(gram.dtype).eps
         self._enough = -1.0 if tol is None else _checks.number("tol", tol, zero=True) ** 2
@@ -130,14 +138,15 @@ class Pursuit:
         Args:
             banned: An `(n, m)` mask of atoms that a row must not use.
         """
-        products = products * self._scales
-        with torch.no_grad():
+        products = products * self.scales
+        with torch.no_grad(), full_precision(products.device):
             atoms, values, left, used = self._pursue(products, energies, banned)
         if products.requires_grad or self._gram.requires_grad:
-            values = self._refit(products, atoms, used)
+            with full_precision(products.device):
+                values = self._refit(products, atoms, used)
             left = energies - (values * products.gather(1, atoms)).sum(1)
         errors = left * inverse_lengths(left) * inverse_lengths(energies)
-        return Codes(atoms, values * self._scales[atoms], errors)
+        return Codes(atoms, values * self.scales[atoms], errors)
 
     def _pursue(
         self, products: Tensor, energies: Tensor, banned: Tensor | None
@@ -185,8 +194,15 @@ def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
     """Codes as a CSR matrix, whose product is threaded, and fused with the subtraction."""
     starts = torch.arange(len(atoms) + 1, device=atoms.device) * atoms.shape[1]
     parts = (starts, atoms.ravel(), values.ravel(), (len(atoms), width))
-    with warnings.catch_warnings(action="ignore"):  # torch calls the layout a beta
-        return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=False)
+    _spend_beta_warning()
+    return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=False)
+
+
+@cache
+def _spend_beta_warning() -> None:
+    """torch calls the layout a beta, once. Filtering at each use would not be thread-safe."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        torch.zeros(1, 1, device=HOST).to_sparse_csr()
 
 
 def _argmax(matrix: Tensor) -> Tensor:

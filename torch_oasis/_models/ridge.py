@@ -11,7 +11,6 @@ from .. import _checks
 from .._comm import Group
 from .._data import one_hot
 from .._features import NystromFeatures
-from .._linalg import add_gram, symmetric
 from .base import Features, OnFeatures
 
 
@@ -36,17 +35,11 @@ class _Ridge(OnFeatures):
         return scores if self.bias.ndim else scores[..., 0]
 
     def _solve(self, features: Features, targets: Tensor) -> dict[str, Tensor]:
-        """Accumulate the normal equations of [Φ, y] in tiles, and reduce them once."""
+        """Solve the normal equations, which come from the moments of [Φ, y]."""
         m, count = self.layer.num_landmarks, features.shard.total
-        size = m + targets.shape[1]
-        sums = features.zeros(size + 1, size)
-        for span, tile in features.tiles():
-            joined = torch.cat([tile, targets[span].to(tile.dtype)], 1)
-            add_gram(sums[:size], joined)
-            sums[size] += joined.sum(0)
-        sums = features.shard.comm.sum(sums)
-        mean = sums[size] / count
-        scatter = symmetric(sums[:size]).addr_(mean, mean, alpha=-count)
+        products, sums = features.moments(beside=targets)
+        mean = sums / count
+        scatter = products.addr_(mean, mean, alpha=-count)
         gram, cross, spread = scatter[:m, :m], scatter[:m, m:], scatter[m:, m:].trace()
         alpha, weight = _best_ridge(gram, cross, spread, count, self._alphas)
         return {
@@ -82,8 +75,10 @@ class KernelRidge(_Ridge):
         with self._fitting(x, group, y, "values") as (features, state):
             targets = features.shard.targets
             assert targets is not None
-            state |= self._solve(features, targets[:, None] if targets.ndim == 1 else targets)
-            state["bias"] = state["bias"].reshape(targets.shape[1:])
+            # Centred first, so that a large offset does not cancel in the moments.
+            centre = features.shard.comm.sum(targets.sum(0)) / features.shard.total
+            state |= self._solve(features, (targets - centre).reshape(len(targets), centre.numel()))
+            state["bias"] = state["bias"].reshape(centre.shape) + centre
         return self
 
     @torch.no_grad()

@@ -126,7 +126,7 @@ class SEED(Model):
         """
         errors = [
             torch.where(own.any(1), self.atom_scores[own.byte().argmax(1)], codes.errors)
-            for codes, own in self._tiles(x, leave_out=True)
+            for codes, own in self._left_out(x)
         ]
         return shaped_like(x, torch.cat(errors)[:, None])[..., 0]
 
@@ -137,7 +137,8 @@ class SEED(Model):
             raise RuntimeError("The atoms have no labels; call fit(x, targets) before predict.")
         members, classes = one_hot(self.labels, Comm())
         gram, labels = self._gram(self.atoms), []
-        for codes, products in self._tiles(x):
+        for pursuit, products, energies in self._tiles(x):
+            codes = pursuit(products, energies)
             own = members[codes.atoms] * codes.values[:, :, None]  # (n, sparsity, classes)
             inner = gram[codes.atoms[:, :, None], codes.atoms[:, None]].to(own.dtype)
             pull = 2 * products.gather(1, codes.atoms)[:, :, None]
@@ -222,39 +223,37 @@ class SEED(Model):
         return self.kernel(atoms, atoms) * (used[:, None] & used)
 
     def _encode(self, x: Any) -> Codes:
-        return Codes.join(codes for codes, _ in self._tiles(x))
+        tiles = self._tiles(x)
+        return Codes.join(pursuit(products, energies) for pursuit, products, energies in tiles)
 
-    def _tiles(self, x: Any, *, leave_out: bool = False) -> Iterator[tuple[Codes, Tensor]]:
-        """Each tile's codes, and its products with the atoms.
-
-        With `leave_out`, no row uses an atom equal to itself. The codes are then those of rows
-        and atoms of unit length, and come with a mask of such atoms in place of the products.
-        """
+    def _tiles(self, x: Any) -> Iterator[tuple[Pursuit, Tensor, Tensor]]:
+        """The coder, with each tile's products with the atoms and its squared lengths."""
         if not self.is_fitted:
             raise self._unfitted()
         device = self.atoms.device
         source = as_input(x, self.in_features)
         atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
         with full_precision(device):
-            gram = self._gram(atoms)
-            pursuit, kernel = Pursuit(gram, self.sparsity, self.tol), self.kernel._bind(atoms)
+            pursuit = Pursuit(self._gram(atoms), self.sparsity, self.tol)
+            kernel = self.kernel._bind(atoms)
         for tile in pursuit.tiles(source):
             with full_precision(device):
                 tile = tile.to(device, atoms.dtype)
-                products, energies, own = kernel(tile), self.kernel.diag(tile), None
-                if leave_out:
-                    cosines = (
-                        products
-                        * inverse_lengths(gram.diagonal())
-                        * inverse_lengths(energies)[:, None]
-                    )
-                    own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
-                codes = pursuit(products, energies, own)
-            if own is not None:
-                lengths = gram.diagonal().sqrt()[codes.atoms] * inverse_lengths(energies)[:, None]
-                yield codes._replace(values=codes.values * lengths), own
-            else:
-                yield codes, products
+                products, energies = kernel(tile), self.kernel.diag(tile)
+            yield pursuit, products, energies
+
+    def _left_out(self, x: Any) -> Iterator[tuple[Codes, Tensor]]:
+        """Each tile's codes without the atoms that equal their row, and a mask of those atoms.
+
+        The codes are those of rows and atoms of unit length.
+        """
+        for pursuit, products, energies in self._tiles(x):
+            scales = inverse_lengths(energies)[:, None]
+            cosines = products * pursuit.scales * scales
+            own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
+            codes = pursuit(products, energies, own)
+            lengths = inverse_lengths(pursuit.scales.square())[codes.atoms]
+            yield codes._replace(values=codes.values * lengths * scales), own
 
     def _links(self, x: Any) -> Iterator[Codes]:
         """The graph between rows and atoms.
@@ -262,7 +261,7 @@ class SEED(Model):
         An atom would code itself perfectly and form an island. So it is coded by the others,
         and then tied to its own row.
         """
-        for codes, own in self._tiles(x, leave_out=True):
+        for codes, own in self._left_out(x):
             tied, atom = own.max(1, keepdim=True)
             weights = torch.cat([codes.values.abs(), tied.to(codes.values.dtype)], 1)
             yield Codes(torch.cat([codes.atoms, atom], 1), weights, codes.errors)
@@ -277,6 +276,4 @@ def _labels(shard: Shard, indices: Tensor) -> Tensor:
     if shard.targets is None:
         return indices.new_zeros(0)
     members, classes = one_hot(shard.targets, shard.comm)
-    ascending, order = indices.sort()
-    labels = classes[members[shard.own(ascending)].byte().argmax(1)]
-    return shard.comm.gather(labels)[order.argsort()]
+    return shard.look_up(indices, lambda own: classes[members[own].byte().argmax(1)])

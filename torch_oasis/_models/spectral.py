@@ -13,7 +13,7 @@ from .. import _checks
 from .._comm import Group
 from .._features import NystromFeatures
 from .._kmeans import Assignment
-from .._linalg import add_gram, inverse_lengths, symmetric
+from .._linalg import inverse_lengths
 from .base import Features, OnFeatures
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
 
@@ -51,13 +51,13 @@ class KernelEigen(_Spectral):
         self, layer: NystromFeatures, num_components: int, *, orthonormal: bool = True
     ) -> None:
         super().__init__(layer, "num_components", num_components)
-        self.num_components, self.orthonormal = int(num_components), orthonormal
+        self.num_components, self.orthonormal = int(num_components), bool(orthonormal)
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the kernel matrix of `x`."""
         with self._fitting(x, group) as (features, state):
             if self.orthonormal:
-                gram, _ = _moments(features, self.layer.num_landmarks)
+                gram, _ = features.moments()
             else:  # the paper's formula is the same decomposition, of the landmarks' rows alone
                 layer = features.layer
                 rows = features.map(layer.landmarks[: layer.rank]).to(features.zeros().dtype)
@@ -103,7 +103,7 @@ class KernelPCA(_Spectral):
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the components of `x`."""
         with self._fitting(x, group) as (features, state):
-            gram, total = _moments(features, self.layer.num_landmarks)
+            gram, total = features.moments()
             mean = total / features.shard.total
             values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
             state |= {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
@@ -148,7 +148,7 @@ class DiffusionMap(_Spectral):
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the walk on `x`."""
         with self._fitting(x, group) as (features, state):
-            gram, pull, volume, floor = _walk(features, self.layer.num_landmarks, self.alpha)
+            gram, pull, volume, floor = _walk(features, self.alpha)
             # The constant eigenvector is known. Removing it first keeps it out of the embedding
             # even when the graph falls apart and its eigenvalue is repeated.
             constant = unit_rows(pull)
@@ -194,7 +194,7 @@ class SpectralClustering(_Spectral):
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the clusters of `x`."""
         with self._fitting(x, group) as (features, state):
-            gram, *_ = _walk(features, self.layer.num_landmarks, alpha=0)
+            gram, *_ = _walk(features, alpha=0)
             values, vectors = top_eigenpairs(gram, self.num_clusters)
             weight = vectors * inverse_lengths(values)
             embedding = unit_rows(features.times(weight))
@@ -210,25 +210,14 @@ class SpectralClustering(_Spectral):
     def predict(self, x: Any) -> Tensor:
         """The `(n,)` cluster of each row."""
         embedding = self(x)
-        rows = embedding.reshape(-1, self.num_clusters).to(self.centroids.dtype)
+        rows = embedding.reshape(-1, embedding.shape[-1]).to(self.centroids.dtype)
         return Assignment(self.centroids)(rows).view(embedding.shape[:-1])
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"num_clusters": self.num_clusters, "seed": self.seed}
 
 
-def _moments(features: Features, size: int, scales: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Φᵀ Φ and Φᵀ 1 over all ranks, with each row scaled first."""
-    sums = features.zeros(size + 1, size)
-    for span, tile in features.tiles():
-        tile = tile if scales is None else tile.mul_(scales[span, None])
-        add_gram(sums[:size], tile)
-        sums[size] += tile.sum(0)
-    sums = features.shard.comm.sum(sums)
-    return symmetric(sums[:size]), sums[size]
-
-
-def _walk(features: Features, size: int, alpha: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _walk(features: Features, alpha: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The small form of the normalised kernel S Φ Φᵀ S.
 
     Returns Φᵀ S² Φ; `pull`, for which Φ(x) · pull is x's degree but for its own density factor;
@@ -239,7 +228,8 @@ def _walk(features: Features, size: int, alpha: float) -> tuple[Tensor, Tensor, 
     for exponent in (alpha, 0) if alpha else (0,):
         pull = comm.sum(features.weighted_sum(weights))
         degrees = features.times(pull[:, None])[:, 0].to(pull.dtype)
-        # The mean degree is ‖pull‖² / Σ weights. Far below it, a degree is approximation error.
+        # The mean degree is ‖pull‖² / Σ weights, and an isolated row's is still about 1 / count
+        # of that. Far below it, a degree is approximation error.
         floor = 1e-3 / count * pull.square().sum() / comm.sum(weights.sum())
         floor = floor.clamp(min=torch.finfo(torch.float32).tiny)
         lost = int(comm.sum((degrees < floor).sum()))
@@ -250,5 +240,5 @@ def _walk(features: Features, size: int, alpha: float) -> tuple[Tensor, Tensor, 
             f"{lost} of {count} rows have estimated degrees near or below zero, so their "
             "embedding is unreliable; use more landmarks or a larger bandwidth."
         )
-    gram, _ = _moments(features, size, (weights / degrees).sqrt())
+    gram, _ = features.moments((weights / degrees).sqrt())
     return gram, pull, comm.sum(weights @ degrees), floor

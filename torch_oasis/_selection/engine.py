@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from .. import _checks
 from .._data import Shard
 from .._progress import progress_bar
 from ..kernels import Kernel
+from .diagnosis import check_definite, check_reach
 from .options import Options
 from .plan import plan
 from .result import Selection, StopReason
@@ -21,12 +21,7 @@ from .run import Run
 
 Observer = Callable[[Tensor], None]  # is shown the indices so far, after each round
 
-_FIRST_TIMED_ROUND = 4
-_NEGLIGIBLE = 1e-4
-
-
-class IndefiniteKernelWarning(UserWarning):
-    """The kernel matrix is not positive semidefinite."""
+_FIRST_TIMED_ROUND = 4  # landmarks, from which the pace is estimated
 
 
 class Outcome(NamedTuple):
@@ -63,13 +58,13 @@ def select(
         tol=options.tol or 0.0,
     )
     rank, reason = _grow(run, options, lambda: time.perf_counter() - started, observer)
-    _warn_if_doubtful(run, rank)
+    check_definite(run, strict=options.strict)
+    check_reach(run, rank)
     indices = run.basis.indices[:rank].clone() if rule_type.picks_rows else None
     if cheaper is shard or indices is None:
         points = run.basis.points().narrow_copy(0, 0, rank)
     else:
-        ascending, order = indices.sort()
-        points = shard.take(ascending).index_select(0, order.argsort())
+        points = shard.look_up(indices, shard.rows.take)
     kernel._after_selection(indices)
     cholesky = run.basis.cholesky[:rank, :rank].contiguous()
     peaks, traces = (
@@ -133,24 +128,3 @@ def _stop(run: Run, options: Options) -> tuple[int, StopReason] | None:
     if size and options.time_limit is not None and history.seconds >= options.time_limit:
         return size, "time_limit"
     return None
-
-
-def _warn_if_doubtful(run: Run, rank: int) -> None:
-    history, cholesky = run.history, run.basis.cholesky
-    if history.lowest < -math.sqrt(run.floor * run.scale) * 4:
-        _checks.warn(
-            f"The kernel matrix is not positive semidefinite: a residual fell to "
-            f"{history.lowest:.3g}, where the largest diagonal entry is {run.scale:.3g}. The "
-            "approximation may be poor; use a valid kernel, or float64 if this one is valid.",
-            IndefiniteKernelWarning,
-        )
-    others = history.traces[0] - float(cholesky[:rank].square().sum())
-    if (
-        1 < rank < run.shard.total
-        and others > run.scale
-        and (history.traces[rank] > (1 - _NEGLIGIBLE) * others)
-    ):
-        _checks.warn(
-            f"The {rank} landmarks explain next to nothing of the other rows: the kernel is too "
-            "narrow for this data. Use a larger bandwidth (a smaller gamma), or the automatic one."
-        )

@@ -26,6 +26,7 @@ class Options:
     memory_limit: int | None = None
     progress: bool | None = None
     tuning: Tuning = field(default_factory=Tuning)
+    strict: bool = False  # an indefinite kernel raises its warning, for a caller with a fallback
 
     def __post_init__(self) -> None:
         self.num_landmarks = _checks.count("num_landmarks", self.num_landmarks)

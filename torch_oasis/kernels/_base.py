@@ -13,7 +13,7 @@ from .._data import Shard, as_tensor, in_memory, tile_height
 from .._module import Fitted
 from .._precision import full_precision, working
 
-_DIAGONAL_BLOCK = 128
+DIAGONAL_BLOCK = 128  # rows in a square block that is computed only for its diagonal
 
 
 class Block(Protocol):
@@ -36,9 +36,9 @@ class Kernel(Fitted):
     def diag(self, x: Tensor) -> Tensor:
         """The `(n,)` similarities of each row with itself."""
         if x.is_sparse:
-            parts = [tile.to_dense() for _, tile in in_memory(x).tiles(_DIAGONAL_BLOCK)]
+            parts = [tile.to_dense() for _, tile in in_memory(x).tiles(DIAGONAL_BLOCK)]
         else:
-            parts = list(x.split(_DIAGONAL_BLOCK))
+            parts = list(x.split(DIAGONAL_BLOCK))
         return torch.cat([self(part, part).diagonal() for part in parts])
 
     def extra_repr(self) -> str:

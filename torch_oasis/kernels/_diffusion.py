@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _memory
 from .._data import Rows, Shard, tile_height
 from .._linalg import inverse_lengths
 from .._precision import HOST
@@ -52,8 +52,13 @@ class Diffusion(BuiltIn):
         self.base._fit(shard)
         n = shard.total
         count = min(n, self.num_samples or (n if n <= _EXACT_UP_TO else _SAMPLES))
-        indices = np.sort(np.random.default_rng(0).choice(n, count, replace=False))
-        self._assign("references", shard.take(torch.from_numpy(indices)).to_dense())
+        _memory.require(
+            8 * count * shard.rows.width,
+            shard.memory_limit,
+            f"Keeping {count:,} dense reference rows for the Diffusion kernel",
+            "pass a smaller num_samples",
+        )
+        self._assign("references", shard.sample(count, np.random.default_rng(0)).to_dense())
         self.weight.fill_(n / count)
 
     def _normaliser(self, like: Tensor) -> Block:

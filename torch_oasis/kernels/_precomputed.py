@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._data import Rows, Shard, in_memory, tile_height
 from .._precision import HOST
-from ._base import Block, BuiltIn, Kernel
+from ._base import DIAGONAL_BLOCK, Block, BuiltIn, Kernel
 
 _SYMMETRY_SAMPLE = 512
 
@@ -83,6 +83,6 @@ class _Lookup(Kernel):
 
     def diag(self, x: Tensor) -> Tensor:
         numbers = x[:, 0].long()
-        parts = numbers.split(tile_height(self.matrix.entries_per_row) // 4)
+        parts = numbers.split(DIAGONAL_BLOCK)
         blocks = (self.matrix.take(part).index_select(1, part).to_dense() for part in parts)
         return torch.cat([block.diagonal() for block in blocks]).to(x.dtype)
