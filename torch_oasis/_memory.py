@@ -10,6 +10,7 @@ from torch import Tensor
 
 _SAFE_SHARE = 0.7
 _HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
+_CACHE_LINE = 64
 _UNKNOWN = 4 << 30
 _CGROUP_FILES = (  # folder, limit, usage, and the line of memory.stat that can be reclaimed
     ("", "memory.max", "memory.current", "inactive_file"),
@@ -72,11 +73,14 @@ def readable(size: float) -> str:
 
 
 def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A large zero matrix.
+    """A zero matrix that is quick to fill, however large.
 
     NumPy asks the system for huge pages, so that first touch is about three times as fast, and
-    takes them ready zeroed.
+    takes them ready zeroed. Unlike torch it does not align to cache lines, so we do.
     """
-    if device.type != "cpu" or rows * columns * dtype.itemsize < _HUGE:
+    size = rows * columns * dtype.itemsize
+    if device.type != "cpu" or size < _HUGE:
         return torch.zeros(rows, columns, dtype=dtype, device=device)
-    return torch.from_numpy(np.zeros((rows, columns * dtype.itemsize), np.uint8)).view(dtype)
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+    return torch.from_numpy(aligned).view(dtype).view(rows, columns)

@@ -9,6 +9,7 @@ from .. import _memory
 from .._data import Rows, in_memory, tile_height
 from .._linalg import times_upper
 from .._precision import full_precision, widest, working
+from .._tracing import is_traced, needs_gradient
 from ..kernels import Kernel
 
 
@@ -27,7 +28,8 @@ class FeatureMap:
         x = x.to(self.dtype)
         if not self._projection.numel() or not (torch.compiler.is_compiling() or len(x)):
             return self._projection.new_zeros(x.shape[0], self._projection.shape[1])
-        if not torch.compiler.is_compiling() and not self._tracked(x):
+        inputs = (x, self._landmarks, self._projection, *self._kernel.parameters())
+        if not (is_traced(x) or needs_gradient(*inputs)):
             rows = in_memory(x)
             if rows.count > self._height(rows):
                 return self.of(rows)
@@ -72,10 +74,5 @@ class FeatureMap:
             yield span, x, features
 
     def _height(self, rows: Rows) -> int:
+        # Each tile reads the whole projection, so it stays tall even when m is large.
         return max(tile_height(rows.entries_per_row + len(self._projection)), 1024)
-
-    def _tracked(self, x: Tensor) -> bool:
-        """Whether autograd or `torch.func` follows the result, which rules out `out=`."""
-        inputs = (x, self._landmarks, self._projection, *self._kernel.parameters())
-        wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x)
-        return wrapped or (torch.is_grad_enabled() and any(each.requires_grad for each in inputs))

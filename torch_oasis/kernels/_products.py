@@ -6,6 +6,7 @@ from torch.nn.functional import embedding_bag
 
 from .._data.convert import sparse
 from .._precision import widest
+from .._tracing import is_traced
 from ._base import Block, dense_only
 
 # The error that cancellation may leave in a scaled squared distance, and so in a kernel value.
@@ -14,13 +15,13 @@ _TOLERANCE = {torch.float32: 2.0**-18, torch.float64: 2.0**-40}
 
 def squared_norms(x: Tensor, weights: Tensor | None = None) -> Tensor:
     """Σⱼ wⱼ xⱼ² for each row."""
-    if not x.is_sparse and (weights is None or weights.ndim == 0):
-        # The norm makes no n × d temporary, but it has no second derivative at zero.
-        tracked = x.requires_grad or x.shape[1] < 16
-        norms = (x * x) @ x.new_ones(x.shape[1]) if tracked else x.norm(dim=1).square_()
-        return norms if weights is None else norms * weights
-    if not x.is_sparse and weights is not None:
-        return x.square() @ weights
+    if not x.is_sparse:
+        factors = x.new_ones(()) if weights is None else weights
+        # The norm makes no n × d temporary, but is slow on short rows and has no second
+        # derivative at zero.
+        if x.requires_grad or factors.ndim or x.shape[1] < 16:
+            return (x * x) @ factors.expand(x.shape[1]).contiguous()
+        return x.norm(dim=1).square_() * factors
     (rows, columns), terms = x.coalesce().indices(), x.coalesce().values().square()
     terms = terms if weights is None else terms * weights.expand(x.shape[1])[columns]
     return terms.new_zeros(x.shape[0]).index_add(0, rows, terms)
@@ -50,8 +51,10 @@ class InnerProducts:
         )
 
     def added_to(self, base: Tensor, x: Tensor) -> Tensor:
-        """`base` plus the block, in place. A dense product adds at no cost."""
-        return base.add_(self(x)) if x.is_sparse else base.addmm_(self._dense(x), self._table)
+        """`base` plus the block. It may overwrite `base`, to which a product adds at no cost."""
+        if x.is_sparse or is_traced(x):
+            return base + self(x)
+        return base.addmm_(self._dense(x), self._table)
 
     def _dense(self, x: Tensor) -> Tensor:
         return x if self._used is None else x[:, self._used]
@@ -81,18 +84,27 @@ def squared_distances(
         sharp: The caller takes a square root and does not smooth it, which halves the digits.
     """
     weights, wide = sign * scale.square(), widest(y.device)
-    if origin is None and not y.is_sparse:
-        origin = y.detach().mean(0)
-    if not torch.compiler.is_compiling():
+    if torch.compiler.is_compiling():  # a graph cannot branch on values, so it takes a safe route
+        if not sharp:
+            return _Expansion(y, weights, wide, _centre(y, origin))
+    else:
         tolerance = _TOLERANCE[y.dtype] ** (2 if sharp else 1)
-        for dtype, centre in (y.dtype, None), (y.dtype, origin), (wide, origin):
-            expansion = _Expansion(y, weights, dtype, centre)
-            if expansion.cancellation() <= tolerance:
-                return expansion
-    elif not sharp:  # a graph cannot branch on values, so it takes a safe route
-        return _Expansion(y, weights, wide, origin)
+        plain = _Expansion(y, weights, y.dtype, None)
+        if plain.largest() * torch.finfo(y.dtype).eps <= tolerance:
+            return plain
+        safe = _Expansion(y, weights, wide, centre := _centre(y, origin))
+        largest = safe.largest()
+        if largest * torch.finfo(y.dtype).eps <= tolerance and y.dtype != wide:
+            return _Expansion(y, weights, y.dtype, centre)
+        if largest * torch.finfo(wide).eps <= tolerance:
+            return safe
     distances = pairwise_distances(y, scale, 2)
     return lambda x, out=None: sign * distances(x).square()
+
+
+def _centre(y: Tensor, origin: Tensor | None) -> Tensor | None:
+    """Sparse rows get none, since centring would fill them in."""
+    return None if y.is_sparse else y.detach().mean(0) if origin is None else origin
 
 
 class _Expansion:
@@ -102,15 +114,14 @@ class _Expansion:
         self, y: Tensor, weights: Tensor, dtype: torch.dtype, centre: Tensor | None
     ) -> None:
         self._y, self._weights, self._dtype = y, weights.to(dtype), dtype
-        # Centring would fill in sparse rows.
-        self._centre = None if centre is None or y.is_sparse else centre.to(dtype)
+        self._centre = None if centre is None else centre.to(dtype)
         moved = self._move(y)
         self._norms = squared_norms(moved, self._weights)
         self._cross = InnerProducts(moved, -2 * self._weights)
 
-    def cancellation(self) -> float:
-        """The round-off that is left in the distance between rows that nearly coincide."""
-        return torch.finfo(self._dtype).eps * float(self._norms.detach().abs().max())
+    def largest(self) -> float:
+        """The largest term that cancels in the distance between rows that nearly coincide."""
+        return float(self._norms.detach().abs().max())
 
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if x.is_sparse and self._centre is not None:

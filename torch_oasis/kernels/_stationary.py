@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._data import Shard
 from .._precision import HOST
+from .._tracing import is_traced
 from ._base import Block, BuiltIn
 from ._products import pairwise_distances, squared_distances
 
@@ -172,7 +173,7 @@ def _decay(exponent: Tensor) -> Tensor:
     products, so values stop at the square root of the smallest normal number.
     """
     lowest = math.log2(torch.finfo(exponent.dtype).tiny) / 2
-    if torch.compiler.is_compiling():
+    if is_traced(exponent):
         return exponent.clamp(lowest, 0).exp2()
     exponent.detach().clamp_(lowest, 0)  # it only moves round-off, so autograd need not see it
     return exponent.exp2_()
