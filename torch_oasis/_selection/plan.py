@@ -16,7 +16,7 @@ class Tuning:
     """Sizes that change the speed, never the landmarks."""
 
     pool: int = 256  # rows that oASIS pivots among in a round
-    ratio: int = 8  # rows in one of its tiers for each row in the next
+    ratio: int = 10  # rows in one of its tiers for each row in the next
     height: int | None = None  # rows in a tile
 
 

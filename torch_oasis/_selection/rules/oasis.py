@@ -3,7 +3,7 @@
 Residuals only fall, so a stale one is an upper bound. Take the best rows, and note the best that
 was left out: greedy pivots among the few are provably the global ones for as long as they beat
 it. Armstrong and Damle use that argument for pivoted QR. Here it is nested: each tier holds the
-best eighth of the one above, and a tier is brought up to date only when those below are spent.
+best tenth of the one above, and a tier is brought up to date only when those below are spent.
 Short rounds then touch few rows, and the whole data sees few, wide blocks.
 """
 
