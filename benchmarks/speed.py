@@ -23,6 +23,14 @@ from . import datasets
 from .common import in_fresh_process, peak_memory, race, report, run_parts, timed
 
 DTYPES = (torch.float64, torch.float32)
+# Data, landmarks, and timed runs beyond the first. Short runs are noisier, so they get more.
+HEADLINE = (
+    ("MNIST", 1000, 4),
+    ("diamonds", 1000, 7),
+    ("moons", 450, 2),
+    ("MNIST", 4000, 0),
+    ("Abalone", 450, 39),
+)
 
 
 def workload(folder: Path, name: str) -> tuple[Tensor, float]:
@@ -57,47 +65,30 @@ def quality(x: Tensor, features: Tensor, gamma: float) -> tuple[float, float]:
     return float(error), float((1 - features.norm(dim=1).square()).abs().max())
 
 
+def _headline(x: Tensor, m: int, gamma: float, repeats: int) -> list[Any]:
+    first, features = timed(ours, x, m, gamma)
+    rank, own = int(features[:20_000].any(0).sum()), quality(x, features, gamma)
+    del features
+    first_peer, features = timed(theirs, x, m, gamma)
+    other = quality(x, features, gamma)
+    del features
+    times = race(repeats, ours=partial(ours, x, m, gamma), peer=partial(theirs, x, m, gamma))
+    seconds, peer = min(first, times["ours"]), min(first_peer, times["peer"])
+    product = partial(torch.mm, *torch.ones(2, 2000, 2000, dtype=x.dtype))
+    flop_time = race(8, product=product)["product"] / (2 * 2000**3)
+    floor = len(x) * rank * (rank + 2 * x.shape[1]) * flop_time
+    errors = [own[0], other[0], own[1], other[1]]
+    return [seconds, peer, f"**{seconds / peer:.2f}**", seconds / floor, rank, *errors]
+
+
 def fit_transform(options: argparse.Namespace) -> None:
     """The headline table. The floor is n m (m + 2d) flops at this run's rate of products."""
 
     def rows() -> Iterator[list[Any]]:
-        cases = [
-            ("MNIST", 1000, 2),
-            ("diamonds", 1000, 3),
-            ("moons", 450, 1),
-            ("MNIST", 4000, 0),
-            ("Abalone", 450, 9),
-        ]
-        for name, m, repeats in cases:
+        for name, m, repeats in HEADLINE:
             full, gamma = workload(options.data, name)
             for x in map(full.to, DTYPES):
-                seconds, features = timed(ours, x, m, gamma)
-                rank, own = int(features[:20_000].any(0).sum()), quality(x, features, gamma)
-                del features
-                product = partial(torch.mm, *torch.ones(2, 2000, 2000, dtype=x.dtype))
-                flop_time = race(5, product=product)["product"] / (2 * 2000**3)
-                best, features = timed(theirs, x, m, gamma)
-                peer = quality(x, features, gamma)
-                del features
-                again = race(
-                    repeats, ours=partial(ours, x, m, gamma), peer=partial(theirs, x, m, gamma)
-                )
-                seconds, best = min(seconds, again["ours"]), min(best, again["peer"])
-                floor = len(x) * rank * (rank + 2 * x.shape[1]) * flop_time
-                ratios = [f"**{seconds / best:.2f}**", seconds / floor]
-                yield [
-                    name,
-                    m,
-                    str(x.dtype)[6:],
-                    seconds,
-                    best,
-                    *ratios,
-                    rank,
-                    own[0],
-                    peer[0],
-                    own[1],
-                    peer[1],
-                ]
+                yield [name, m, str(x.dtype)[6:], *_headline(x, m, gamma, repeats)]
 
     header = ["data", "m", "dtype", "oASIS s", "sklearn s", "ratio", "× floor", "rank"]
     header += ["oASIS error", "sklearn error", "oASIS worst row", "sklearn worst row"]
@@ -224,7 +215,7 @@ def forward(options: argparse.Namespace) -> None:
                     make(1000).fit(x[:5000]),
                     Nystroem(gamma=gamma, n_components=1000).fit(x.numpy()),
                 )
-                times = race(3, ours=partial(layer, x), peer=partial(peer.transform, x.numpy()))
+                times = race(6, ours=partial(layer, x), peer=partial(peer.transform, x.numpy()))
                 step = _training_step(make(512).fit(x[:5000]), x[:256])
                 large = [times["ours"], times["peer"], times["peer"] / times["ours"]]
                 yield [

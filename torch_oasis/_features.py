@@ -82,12 +82,8 @@ class NystromFeatures(Model):
         self.num_landmarks = m = self._options.num_landmarks
         place = default_device() if device is None else torch.device(device)
         dtype = working(dtype or torch.get_default_dtype())
-        _memory.require(
-            dtype.itemsize * m * (2 * m + d),
-            _memory.default_limit(place),
-            f"A layer with num_landmarks={m:,}",
-            "ask for fewer landmarks",
-        )
+        needed, what = dtype.itemsize * m * (2 * m + d), f"A layer with num_landmarks={m:,}"
+        _memory.require_free(needed, place, what, "ask for fewer landmarks")
         self.kernel = as_kernel(kernel)._for_module().to(place)
         landmarks = _memory.zeros(m, d, dtype, place)
         if learn_landmarks:

@@ -11,6 +11,7 @@ from torch import Tensor
 _SAFE_SHARE = 0.7
 _HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
 _CACHE_LINE = 64
+_SMALL = 32 << 20
 _UNKNOWN = 4 << 30
 _CGROUP_FILES = (  # folder, limit, usage, and the line of memory.stat that can be reclaimed
     ("", "memory.max", "memory.current", "inactive_file"),
@@ -61,6 +62,12 @@ def require(needed: float, limit: float, what: str, remedy: str) -> None:
             f"{what} needs {readable(needed)} of memory, but the limit is {readable(limit)}; "
             f"{remedy}."
         )
+
+
+def require_free(needed: float, device: torch.device, what: str, remedy: str) -> None:
+    """`require` within the default limit. Asking the system takes longer than a small request."""
+    if needed > _SMALL:
+        require(needed, default_limit(device), what, remedy)
 
 
 def readable(size: float) -> str:

@@ -71,12 +71,8 @@ class SEED(Model):
         self.sparsity = _checks.count("sparsity", sparsity)
         self.tol = None if tol is None else _checks.number("tol", tol, zero=True)
         device, dtype = default_device(), working(torch.get_default_dtype())
-        _memory.require(
-            dtype.itemsize * num_atoms * (2 * num_atoms + in_features),
-            _memory.default_limit(device),
-            f"SEED with num_atoms={num_atoms:,}",
-            "ask for fewer atoms",
-        )
+        needed = dtype.itemsize * num_atoms * (2 * num_atoms + in_features)
+        _memory.require_free(needed, device, f"SEED with {num_atoms=:,}", "ask for fewer atoms")
         self.kernel = as_kernel(kernel)._for_module().to(device)
         self.register_buffer(
             "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
