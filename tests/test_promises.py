@@ -95,7 +95,8 @@ def test_imports_point_downward():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [each.name for each in node.names]:
-                    target = "__init__" if name == "__version__" else name.partition(".")[0]
+                    public = name in (*torch_oasis.__all__, "__version__") and name not in depth
+                    target = "__init__" if public else name.partition(".")[0]
                     assert depth[target] > depth[parts[0]], f"{path} imports {name}"
 
 
