@@ -174,5 +174,10 @@ def test_nothing_is_skipped_in_silence(tmp_path):
         assert len(read(tmp_path / "t.csv", "a,b\n1,2\n,\n3,4\n").values) == 2
     with pytest.warns(UserWarning, match="stray separator"):
         read(tmp_path / "t.csv", "1.5,0.5,\n")
-    table = read(tmp_path / "t.csv", "#f00,1,2\n#0f0,2,5\n#00f,4,1\n", header=False, skip_rows=0)
+    table = read(tmp_path / "t.csv", "#f00,1,2\n#0f0,2,5\n#00f,4,1\n", header=False, title=False)
     assert table.values[:, 1].tolist() == [1, 2, 4]
+
+
+def test_an_index_that_a_model_uses_is_kept(tmp_path):
+    table = read(tmp_path / "t.csv", SAME["shuffled index"], used_columns=frozenset(["0", *NAMES]))
+    assert table.values[:, 0].tolist() == [9, 2, 5, 1]

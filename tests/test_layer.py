@@ -231,3 +231,10 @@ def test_errors():
             call(normal(5, 4))
     with pytest.raises(MemoryError, match="500,000 needs 2.0 TB"):
         NystromFeatures(3, 500_000)
+
+
+def test_large_results_are_ordinary_tensors():
+    features = NystromFeatures(3, 64).fit_transform(normal(10_000, 3))
+    features += (offset := torch.zeros((), device="cpu", requires_grad=True))
+    features.sum().backward()
+    assert offset.grad == features.numel()

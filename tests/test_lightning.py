@@ -294,9 +294,18 @@ def test_a_loader_subclass_keeps_its_own_iteration():
     data = Negated(ramp(50), 8, shuffle=True)
     assert landmarks_from(data).max() < 0
     assert NystromFeatures(4, 5).fit(data).landmarks.max() < 0
-    data.live = iter(data)
-    with pytest.raises(ValueError, match="holds an iterator"):
-        landmarks_from(data)
+
+
+def test_a_loader_that_keeps_one_iterator_for_all_epochs():
+    class Lasting(DataLoader):
+        def __iter__(self):
+            return itertools.islice(self.live, len(self))
+
+    data = Lasting(ramp(50), 8, shuffle=True)
+    data.live = itertools.chain.from_iterable(map(DataLoader.__iter__, itertools.repeat(data)))
+    layer, (x,) = NystromFeatures(4, 5), data.dataset.tensors
+    close(layer.fit_transform(data), layer(x), 1e-4)
+    assert landmarks_from(data).max() > 0.95
 
 
 def test_skipped_batches():

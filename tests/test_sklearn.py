@@ -128,6 +128,7 @@ def test_a_failed_uniform_fallback_keeps_the_earlier_fit():
 
 def test_inputs_that_scikit_learn_takes():
     assert Nystroem(n_components=5).fit(X, [[1], [1, 2]] * 20).components_.shape == (5, 5)
-    on_sparse_rows = Nystroem(lambda a, b: a.multiply(b).sum(), n_components=5)
-    close(gram(on_sparse_rows.fit_transform(scipy.sparse.csr_matrix(X[:8]))), gram(X[:8]))
+    for product in (lambda a, b: a.multiply(b).sum(), lambda a, b: a @ b):
+        features = Nystroem(product, n_components=5).fit_transform(scipy.sparse.csr_matrix(X[:8]))
+        close(gram(features), gram(X[:8]))
     assert not Nystroem("linear", n_components=3, method="kmeans").fit_transform(0 * X).any()

@@ -90,4 +90,5 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> 
         return torch.zeros(rows, columns, dtype=dtype, device=device)
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
-    return torch.from_numpy(aligned).view(dtype).view(rows, columns)
+    # Detached, since autograd restricts what may be done to a view.
+    return torch.from_numpy(aligned).view(dtype).view(rows, columns).detach()

@@ -171,7 +171,7 @@ class Nystroem(kernel_approximation.Nystroem):
             return named_kernel(self.kernel, gamma=gamma)
         if self.kernel in ("poly", "polynomial") and gamma > 0 and coef0 >= 0 and degree % 1 == 0:
             return kernels.Polynomial(int(degree), gamma=gamma, coef0=coef0)
-        return _Pairwise(self.kernel, self.n_jobs, settings, issparse(X))
+        return _Pairwise(self.kernel, self.n_jobs, settings, X[:1])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -183,13 +183,16 @@ class Nystroem(kernel_approximation.Nystroem):
 class _Pairwise(kernels.Kernel):
     """Any metric of `pairwise_kernels`, including a function of two rows."""
 
-    def __init__(
-        self, metric: Any, n_jobs: int | None, settings: dict[str, Any], sparse: bool
-    ) -> None:
+    def __init__(self, metric: Any, n_jobs: int | None, settings: dict[str, Any], row: Any) -> None:
         super().__init__()
-        # A user's function gets rows in the layout of the data, as it does from scikit-learn.
-        self._layout = csr_matrix if sparse and callable(metric) else np.asarray
         self._metric = {"metric": metric, "filter_params": True, "n_jobs": n_jobs, **settings}
+        self._layout: Any = np.asarray
+        if callable(metric) and issparse(row):
+            # Dense rows are faster, but a function may expect the sparse ones of scikit-learn.
+            try:
+                pairwise_kernels(row.toarray(), **self._metric)
+            except (AttributeError, TypeError, ValueError, IndexError):
+                self._layout = csr_matrix
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         left, right = self._layout(x.numpy()), self._layout(y.numpy())

@@ -24,7 +24,10 @@ def add_format_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-16 or cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
-    add("--skip-rows", type=_line_count, metavar="N", help="lines to skip at the top")
+    add("--skip-rows", type=_line_count, default=0, metavar="N", help="lines to skip at the top")
+    add(
+        "--no-title", dest="title", action="store_false", help="take no line for a title or comment"
+    )
     add(
         "--na", action="append", default=[], metavar="TEXT", help="one more mark of a missing value"
     )

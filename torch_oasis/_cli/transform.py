@@ -47,6 +47,7 @@ def run(options: argparse.Namespace) -> None:
         [options.file],
         options,
         text_columns=frozenset(preparation.levels),
+        used_columns=frozenset(preparation.columns if preparation.named else ()),
         na=[*options.na, *spelling.get("na", [])],
         usual_decimal=spelling.get("decimal"),
     )

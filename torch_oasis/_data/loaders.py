@@ -1,17 +1,22 @@
 """Read a user's DataLoader in another order, without disturbing it."""
 
-import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
 
 def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
-    """A loader of the same class and settings, with workers and random state of its own."""
-    result = copy.copy(loader)
+    """A loader of the same class and settings, with workers and random state of its own.
+
+    A subclass that keeps an iterator for good would share it with a copy, so it gets a plain one.
+    """
+    replaced = ("_iterator", "dataset", "sampler", "batch_sampler")
+    held = [each for name, each in vars(loader).items() if name not in replaced]
+    plain = any(isinstance(each, Iterator) for each in held)
+    result = object.__new__(DataLoader if plain else type(loader))
     own = {"persistent_workers": False, "generator": None, "in_order": True}
-    vars(result).update(own | changes)  # DataLoader refuses plain assignment
+    vars(result).update(vars(loader) | own | changes)  # DataLoader refuses plain assignment
     return result
 
 

@@ -41,8 +41,8 @@ class Elimination:
         # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
         # a residual of twice that. Nothing so small may become a pivot.
         noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
-        self.noise = max(floor, 4 * float(noise))
-        self.floor = safe_pivot(self.noise, peak, caution)
+        self.floor = max(floor, 4 * float(noise))
+        self.least_pivot = safe_pivot(self.floor, peak, caution)
         self.limit = min(limit, len(pool))
         self.indices = pool.indices.cpu().numpy()
         self.residual: Array = pool.values.to(HOST, torch.float64, copy=True).numpy()

@@ -98,7 +98,7 @@ def _grow(
             if basis.size == size:
                 if run.floor == floor:
                     return size, "exhausted"
-                continue
+                continue  # the pool showed more round-off than expected, so the rule draws again
             history.commit(basis, rule.greedy, clock)
             if options.time_limit is not None:
                 # The next round is sized to end near the limit, at the rate of this one.

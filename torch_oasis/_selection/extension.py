@@ -27,7 +27,10 @@ class Extension:
         self._scratch = corner.new_empty(2, height * len(corner))
 
     def __call__(self, x: Tensor, factor: Tensor) -> Tensor:
-        """Fill in the new columns of `factor` for the rows `x`, and return their squares."""
+        """Fill in the new columns of `factor` for the rows `x`.
+
+        Returns their squares, which the next call overwrites.
+        """
         height, width = x.shape[0], self._earlier.shape[1]
         block, solved = self._scratch[:, : height * width].view(2, height, width)
         if block.dtype == torch.float64 and width < _NARROW:
@@ -40,9 +43,9 @@ class Extension:
             if later.numel():
                 block[:, span.stop :].addmm_(panel, later, alpha=-1)
         # The factor's rows lie far apart, so they are written once and the rest stays in cache.
-        factor[:, self._new] = new = solved[:, : self._new.stop - self._new.start]
-        solved.square_()
-        return new
+        real = slice(self._new.stop - self._new.start)
+        factor[:, self._new] = solved[:, real]
+        return solved.square_()[:, real]
 
 
 def _padded(basis: Basis, start: int) -> tuple[Tensor, Tensor]:

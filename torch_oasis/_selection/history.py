@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._comm import Comm
 from .basis import Basis
@@ -37,15 +38,21 @@ class History:
         # A greedy pivot is itself the largest residual that the landmarks before it left.
         self._record(explained[1:], pivots[1:].square() if greedy else peaks[:-1], clock())
 
-    def _record(self, explained: torch.Tensor, peaks: torch.Tensor, seconds: float) -> None:
+    def _record(self, explained: Tensor, peaks: Tensor, seconds: float) -> None:
+        """Append a block's entries. The last comes from the residuals as they now stand.
+
+        Args:
+            explained: For each entry but the last, the trace that the next landmark removes.
+            peaks: The largest residuals of those entries.
+        """
         values = self._residuals.values
         lowest, highest = values.aminmax() if len(values) else values.new_zeros(2)
-        totals = [values.clamp(min=0).sum(), highest, -lowest, values.new_tensor(seconds)]
-        own = torch.cat([explained, torch.stack(totals), peaks])
-        everyone = self._comm.gather(own[None]).cpu().double().numpy()
-        sums = len(explained) + 1
-        peak, negative, self.seconds, *earlier = everyone[:, sums:].max(0)
+        summed = [explained, values.clamp(min=0).sum()[None]]
+        maximised = [peaks, torch.stack([highest, -lowest, values.new_tensor(seconds)])]
+        everyone = self._comm.gather(torch.cat(summed + maximised)[None]).cpu().double().numpy()
+        sums, maxima = np.hsplit(everyone, [len(explained) + 1])
+        *largest, negative, self.seconds = maxima.max(0)
         # Summed backwards from the final trace, so that small traces keep their digits.
-        self.traces = np.append(self.traces, everyone[:, :sums].sum(0)[::-1].cumsum()[::-1])
-        self.peaks = np.append(self.peaks, np.maximum([*earlier, peak], 0))
+        self.traces = np.append(self.traces, sums.sum(0)[::-1].cumsum()[::-1])
+        self.peaks = np.append(self.peaks, np.maximum(largest, 0))
         self.lowest = -negative

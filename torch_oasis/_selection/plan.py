@@ -13,7 +13,7 @@ _UNCOUNTED = 32 << 20
 
 @dataclass(frozen=True)
 class Tuning:
-    """Sizes that change the speed, never the landmarks."""
+    """Sizes that change the speed, and the landmarks only through round-off."""
 
     pool: int = 256  # rows that oASIS pivots among in a round
     ratio: int = 10  # rows in one of its tiers for each row in the next

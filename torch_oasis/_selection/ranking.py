@@ -55,15 +55,18 @@ class Ranking:
         if relative <= 0:
             return -math.inf
         slope = self._linear + self._root / (2 * math.sqrt(relative))
-        lowest = relative - 1.01 / slope
+        lowest = relative - 1.01 / slope  # a whole step, and a margin for round-off
         return lowest * self._scale if lowest > 0 else -math.inf
 
     def _best(self, residuals: Array) -> tuple[int, float]:
         """The first position with the largest key, and that key."""
-        last = int(residuals.argmax())
-        largest = float(residuals[last])
-        key, near = self.key(largest), (residuals[:last] >= self._lowest_tie(largest)).nonzero()[0]
-        return next((int(i) for i in near if self.key(residuals[i]) == key), last), key
+        peak = int(residuals.argmax())
+        largest = float(residuals[peak])
+        key, rivals = (
+            self.key(largest),
+            (residuals[:peak] >= self._lowest_tie(largest)).nonzero()[0],
+        )
+        return next((int(i) for i in rivals if self.key(residuals[i]) == key), peak), key
 
     def at_least(self, residual: float) -> Standing:
         """A standing that rows beat if their residual rounds to this one or more."""
@@ -95,6 +98,6 @@ class Ranking:
         while True:
             best, key = self._best(pool.residual)
             standing = Standing(key, -int(pool.indices[best]))
-            if pool.full or standing < bar or not pool.residual[best] > pool.floor:
+            if pool.full or standing < bar or not pool.residual[best] > pool.least_pivot:
                 return standing
             pool.pivot(best)

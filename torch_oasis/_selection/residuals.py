@@ -17,6 +17,7 @@ from .extension import Extension
 
 # A narrow block gets a taller tile: one that would hold this many copies of its new columns.
 _COPIES = 10
+_NARROWEST = 8  # columns, once a block is padded
 
 
 @dataclass
@@ -59,11 +60,11 @@ class Residuals:
 
     def advancing(self, basis: Basis) -> Iterator[tuple[Tensor, Tensor]]:
         """`advance`, showing each tile's earlier residuals and squared new features."""
-        level = self.level
-        if level == basis.size:
+        level, added = self.level, basis.size - self.level
+        if not added:
             return
         for span, _, _, squares in self._extended(basis, 0 if self.factor is None else level):
-            squares = squares[:, level - basis.size :]
+            squares = squares[:, -added:]  # without a factor, the earlier columns come too
             yield self.values[span], squares
             self.values[span] -= squares.sum(1)
         check_kernel_values(self.values)
@@ -93,7 +94,10 @@ class Residuals:
         return part
 
     def shrink(self, positions: Tensor) -> Self:
-        """The rows at ascending positions, moved to the front of their own factor."""
+        """The rows at ascending positions, moved to the front of the factor, which spoils `self`.
+
+        No row is overwritten before it has moved, because the positions ascend.
+        """
         assert self.factor is not None
         part = self._subset(positions, self.factor)
         for span in spans(len(part), self.height):
@@ -141,8 +145,8 @@ class Residuals:
         """Each tile's place, rows, factor, and squared features from column `start` on."""
         height, d = self.height, self.rows.entries_per_row
         if self.factor is not None:  # the earlier columns only stream past, and take no room
-            entries = height * (basis.capacity + d)
-            height = max(height, entries // (_COPIES * max(basis.size - start, 8) + d))
+            entries, width = height * (basis.capacity + d), max(basis.size - start, _NARROWEST)
+            height = max(height, entries // (_COPIES * width + d))
         extend = Extension(basis, start, min(height, len(self)))
         spare = basis.cholesky.new_empty(height if self.factor is None else 0, basis.size)
         for span, x in self.rows.tiles(height):

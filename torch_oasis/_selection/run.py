@@ -108,10 +108,10 @@ class Run:
 
         def message() -> Tensor:
             done, left = choice()
-            parts = [[done.noise, len(done.order), *left], done.indices[done.order]]
+            parts = [[done.floor, len(done.order), *left], done.indices[done.order]]
             return torch.from_numpy(np.concatenate([*parts, done.cholesky().ravel()]))
 
-        limit, head = min(limit, len(pool)), 4
+        limit, head = min(limit, len(pool)), 4  # the head is the floor, the count and a standing
         received = self.comm.decide(message, head + limit + limit**2).to(HOST)
         self.floor, size, *left = received[:head].tolist()
         if count := int(size):

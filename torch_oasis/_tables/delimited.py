@@ -20,7 +20,7 @@ _TOTALS = ("total", "totals", "grand total", "sum")
 def read_delimited(path: Path, text: TextIO, form: Format) -> Table:
     """Read a table, skipping any title above it."""
     pa = arrow()
-    skipped = form.skip_rows or 0  # they are blanked, so that line numbers stay true
+    skipped = form.skip_rows  # they are blanked, so that line numbers stay true
     lines = chain(["\n"] * skipped, islice(text, skipped, None))
     head = list(islice(lines, skipped + SAMPLE))
     hollow: list[int] = []
@@ -75,7 +75,8 @@ def _table(
                     "NA in it if it holds missing values."
                 )
             continue
-        if header and not (given or position) and _are_row_numbers(values):
+        used = name in form.used_columns and name not in (header or ())
+        if header and not (given or position or used) and _are_row_numbers(values):
             _checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
             continue
         names.append(name := name if header else str(len(names)))

@@ -26,13 +26,13 @@ def layout(
         raise ValueError(f"{path} is empty; pass a file with rows of data.")
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
     titles = 0
-    most = 0 if form.skip_rows == 0 else len(sample) - 1
+    most = len(sample) - 1 if form.title else 0
     while titles < most and _is_title(sample[titles][1], sample[titles + 1][1], width):
         titles += 1
     if titles:
         _checks.warn(
             f"{path}: what stands above line {sample[titles][0]} is skipped as a title; pass "
-            "--skip-rows 0 if it belongs to the table."
+            "--no-title if it belongs to the table."
         )
     line, first = sample[titles]
     rest = [cells for _, cells in sample[titles + 1 :] if len(cells) == width]

@@ -18,10 +18,12 @@ class Format:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
-    skip_rows: int | None = None  # 0 also turns off the search for a title
+    skip_rows: int = 0
+    title: bool = True  # whether to look for one
     na: list[str] = field(default_factory=list)
     key: str | None = None
     text_columns: frozenset[str] = frozenset()  # known to be text, whatever they look like
+    used_columns: frozenset[str] = frozenset()  # known to be features
     usual_decimal: str | None = None  # known from other files, for one that leaves it open
 
     def without_marks(self, values: Any) -> Any:

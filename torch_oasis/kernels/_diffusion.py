@@ -52,9 +52,9 @@ class Diffusion(BuiltIn):
         self.base._fit(shard)
         n = shard.total
         count = min(n, self.num_samples or (n if n <= _EXACT_UP_TO else _SAMPLES))
-        _memory.require(
+        _memory.require_free(
             8 * count * shard.rows.width,
-            shard.memory_limit,
+            shard.rows.device,
             f"Keeping {count:,} dense reference rows for the Diffusion kernel",
             "pass a smaller num_samples",
         )

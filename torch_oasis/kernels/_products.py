@@ -124,7 +124,7 @@ class _Expansion:
         return float(self._norms.detach().abs().max())
 
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
-        if x.is_sparse and self._centre is not None:
+        if x.is_sparse and self._centre is not None:  # they cannot be centred, so widen instead
             return _Expansion(self._y, self._weights, widest(x.device), None)(x)
         rows, room = self._move(x), out if self._dtype == x.dtype else None
         norms = torch.add(squared_norms(rows, self._weights)[:, None], self._norms, out=room)

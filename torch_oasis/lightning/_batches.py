@@ -40,10 +40,10 @@ class SideLoader:
         return (batch for batch, *_ in combined if batch is not None)
 
     def _copy(self, source: Any) -> Any:
-        if _holds_iterator(source):
+        if isinstance(source, Iterator):
             raise ValueError(
-                "The training data is or holds an iterator, and reading landmarks from it would "
-                "take batches away from training; pass a plain DataLoader or another re-iterable."
+                "The training data is an iterator, and reading landmarks from it would take "
+                "batches away from training; pass a DataLoader or another re-iterable."
             )
         if not isinstance(source, DataLoader):
             return source
@@ -80,13 +80,6 @@ class SideLoader:
         # Until the first epoch Lightning has not sharded the sampler, so ranks must draw apart.
         random = np.random.default_rng([*self._seed, self._trainer.global_rank])
         return [batches[i] for i in random.permutation(len(batches))]
-
-
-def _holds_iterator(source: Any) -> bool:
-    """Some DataLoader subclasses keep one for good, and a copy of them would share it."""
-    own = vars(source) if isinstance(source, DataLoader) else {"itself": source}
-    replaced = ("_iterator", "dataset", "sampler", "batch_sampler")
-    return any(isinstance(each, Iterator) for name, each in own.items() if name not in replaced)
 
 
 def on_device(trainer: Trainer, batch: Any) -> Any:

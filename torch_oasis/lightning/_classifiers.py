@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
+from torchmetrics.classification import MulticlassAccuracy
 
 from .. import _checks
 from .._features import NystromFeatures
@@ -40,6 +41,16 @@ class Classifier(LightningModule):
     def _head(self, width: int, num_classes: int, loss: str) -> None:
         self.head = nn.Linear(width, _checks.count("num_classes", num_classes, minimum=2))
         self._loss = _LOSSES[_checks.choice("loss", loss, _LOSSES)]
+        self.accuracies = nn.ModuleDict()
+        for stage in ("train", "val", "test"):
+            self._accuracy(f"{stage}_accuracy")
+
+    def _accuracy(self, key: str) -> Any:
+        """The metric of that name. Each loader needs its own, so more are made on demand."""
+        if key not in self.accuracies:
+            metric = MulticlassAccuracy(self.head.out_features, average="micro")
+            self.accuracies[key] = metric.to(self.head.weight.device)
+        return self.accuracies[key]
 
     def _encode(self, x: Tensor) -> Tensor:
         return self.encoder(x.to(self.head.weight.dtype) if x.is_floating_point() else x)
@@ -47,24 +58,27 @@ class Classifier(LightningModule):
     def _scores(self, features: Tensor) -> Tensor:
         return self.head(features.to(self.head.weight.dtype))
 
-    def _step(self, batch: Any, stage: str) -> Tensor:
+    def _step(self, batch: Any, stage: str, loader: int = 0) -> Tensor:
         x, y = batch
         scores = self(x)
         loss = self._loss(scores.to(working(scores.dtype)), y.long())
-        accuracy = (scores.argmax(-1) == y).float().mean()
-        how: dict[str, Any] = {"sync_dist": stage != "train", "batch_size": len(y)}
-        self.log(f"{stage}_loss", loss, **how)
-        self.log(f"{stage}_accuracy", accuracy, prog_bar=True, **how)
+        name = f"{stage}_accuracy"
+        accuracy = self._accuracy(key := f"{name}_{loader}" if loader else name)
+        accuracy(scores, y)
+        self.log(f"{stage}_loss", loss, sync_dist=stage != "train", batch_size=len(y))
+        self.log(
+            name, accuracy, prog_bar=True, batch_size=len(y), metric_attribute=f"accuracies.{key}"
+        )
         return loss
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self._step(batch, "train")
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step(batch, "val")
+        return self._step(batch, "val", dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step(batch, "test")
+        return self._step(batch, "test", dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(batch[0] if isinstance(batch, tuple | list) else batch).argmax(-1)

@@ -4,8 +4,6 @@ from ..._data import Shard
 from .base import Rule, whole_matrix_bytes
 from .trace import choose_exactly
 
-_ROUND = 128
-
 
 class Farahat(Rule):
     """The row that lowers the trace most, at a cost of n² for each landmark."""
@@ -15,4 +13,4 @@ class Farahat(Rule):
         return whole_matrix_bytes(shard, capacity, "farahat")
 
     def extend(self, limit: int) -> None:
-        choose_exactly(self, min(limit, _ROUND))
+        choose_exactly(self, limit)

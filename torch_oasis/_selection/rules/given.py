@@ -28,5 +28,5 @@ class Given(Rule):
 
     def _in_order(self, pool: Elimination) -> None:
         for position in np.searchsorted(pool.indices, self._indices):
-            if pool.residual[position] > pool.floor:
+            if pool.residual[position] > pool.least_pivot:
                 pool.pivot(position)

@@ -3,7 +3,7 @@
 Residuals only fall, so a stale one is an upper bound. Take the best rows, and note the best that
 was left out: greedy pivots among the few are provably the global ones for as long as they beat
 it. Armstrong and Damle use that argument for pivoted QR. Here it is nested: each tier holds the
-best tenth of the one above, and a tier is brought up to date only when those below are spent.
+best rows of the one above, and a tier is brought up to date only when those below are spent.
 Short rounds then touch few rows, and the whole data sees few, wide blocks.
 """
 
@@ -29,12 +29,14 @@ class Oasis(Rule):
         pool, ratio, rows = run.tuning.pool, run.tuning.ratio, run.shard.rows
         # Twice an even share allows for uneven ranks, and keeps the gather from growing with them.
         self._share = min(pool, max(math.ceil(2 * pool / run.comm.size), 2))
-        # The depth comes from the global count, since ranks must descend together. The last tier
-        # has a few pools' worth of rows: a smaller one would cost more to keep than it saves.
+        # The depth comes from the global count, since ranks must descend together. The offset
+        # leaves the last tier √ratio pools' worth or more: a smaller one costs more than it saves.
         depth = max(math.ceil(math.log(run.shard.total / pool, ratio) - 1.5), 0)
+        # All tiers together take ratio / (ratio − 1) times the rows of the first.
         first = min(rows.count // ratio, run.plan.spare_rows * (ratio - 1) // ratio)
         sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
         self._rooms = [_memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
+        self._goal = 0  # the size of the basis at which `extend` must end
 
     @classmethod
     def working_bytes(cls, shard: Shard, capacity: int) -> int:
@@ -57,6 +59,8 @@ class Oasis(Rule):
         inner = tier.take(positions, run.basis, self._rooms[depth])
         while True:
             standings = self._descend(inner, [*cuts, cut])
+            # The best rows that `inner` lacks, and the best that it has, as last seen. Once it is
+            # updated, the next round either pivots or finds its best row behind a cut.
             outside, inside = standings[: depth + 1], standings[depth + 1 :]
             if run.basis.size == self._goal or max(inside) <= max(*outside, self._enough()):
                 return standings

@@ -27,5 +27,5 @@ class RPCholesky(Rule):
         random = self.run.random(1)
         bars = random.random(len(pool.residual)) * pool.residual
         for position in random.permutation(len(bars)):
-            if not pool.full and pool.residual[position] > max(bars[position], pool.floor):
+            if not pool.full and pool.residual[position] > max(bars[position], pool.least_pivot):
                 pool.pivot(position)

@@ -120,7 +120,7 @@ def _lower_loss(pool: Elimination, curvature: Array, gains: Array) -> None:
     trusted = 1e-4 * np.abs(left)
     columns = np.zeros((pool.limit, len(left)))
     for done in range(pool.limit):
-        eligible = pool.residual > pool.floor
+        eligible = pool.residual > pool.least_pivot
         useful = eligible & (left > trusted)
         if not useful.any():
             if not done and eligible.any():

@@ -33,7 +33,7 @@ class Trace(Rule):
         run = self.run
         weights = self.open_residuals()
         if run.shard.total <= _CANDIDATES:
-            return choose_exactly(self, min(limit, _MOST))
+            return choose_exactly(self, limit)
         candidates = run.draw(weights, _CANDIDATES, even=True)[0].unique()
         weights[candidates] = 0
         drawn, total = run.draw(weights, _PROBES, stream=1, even=True)
@@ -64,7 +64,7 @@ def choose_exactly(rule: Rule, limit: int) -> None:
         norms = torch.linalg.vector_norm(matrix, dim=1).square().numpy()
         lower_trace(elimination, norms, lambda c: (matrix @ matrix[c]).numpy(), exact=True)
 
-    rule.choose(run.pool(rule.open_residuals().nonzero()[:, 0]), limit, exact)
+    rule.choose(run.pool(rule.open_residuals().nonzero()[:, 0]), min(limit, _MOST), exact)
 
 
 def lower_trace(
@@ -81,7 +81,9 @@ def lower_trace(
     features, updates = np.empty((2, pool.limit, len(norms)))
     trusted = _DECAY * pool.residual
     for done in range(pool.limit):
-        eligible = pool.residual > (pool.floor if exact else np.maximum(trusted, pool.floor))
+        eligible = pool.residual > (
+            pool.least_pivot if exact else np.maximum(trusted, pool.least_pivot)
+        )
         scores = np.divide(norms, pool.residual, out=np.full_like(norms, -np.inf), where=eligible)
         # Duplicates tie up to round-off. The first of them wins.
         best = int((scores >= scores.max() - 1e-9 * abs(scores.max())).argmax())
