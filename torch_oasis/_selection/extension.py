@@ -32,9 +32,11 @@ class Extension:
         Returns their squares, which the next call overwrites.
         """
         height, width = x.shape[0], self._earlier.shape[1]
-        block, solved = self._scratch[:, : height * width].view(2, height, width)
-        if block.dtype == torch.float64 and width < _NARROW:
-            block = block.view(width, height).T
+        scratch = self._scratch[:, : height * width]
+        if scratch.dtype == torch.float64 and width < _NARROW:
+            block, solved = scratch.view(2, width, height).mT
+        else:
+            block, solved = scratch.view(2, height, width)
         if (values := self._columns(x, block)) is not block:
             block.copy_(values)
         block.addmm_(factor[:, : self._new.start], self._earlier, alpha=-1)
