@@ -11,7 +11,7 @@ from torch import Tensor
 _SAFE_SHARE = 0.7
 _HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
 _CACHE_LINE = 64
-_SMALL = 32 << 20
+_SMALL = 32 << 20  # bytes that any machine is taken to have free
 _UNKNOWN = 4 << 30
 _CGROUP_FILES = (  # folder, limit, usage, and the line of memory.stat that can be reclaimed
     ("", "memory.max", "memory.current", "inactive_file"),

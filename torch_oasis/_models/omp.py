@@ -139,12 +139,12 @@ class Pursuit:
             banned: An `(n, m)` mask of atoms that a row must not use.
         """
         products = products * self.scales
-        with torch.no_grad(), full_precision(products.device):
-            atoms, values, left, used = self._pursue(products, energies, banned)
-        if products.requires_grad or self._gram.requires_grad:
-            with full_precision(products.device):
+        with full_precision(products.device):
+            with torch.no_grad():
+                atoms, values, left, used = self._pursue(products, energies, banned)
+            if products.requires_grad or self._gram.requires_grad:
                 values = self._refit(products, atoms, used)
-            left = energies - (values * products.gather(1, atoms)).sum(1)
+                left = energies - (values * products.gather(1, atoms)).sum(1)
         errors = left * inverse_lengths(left) * inverse_lengths(energies)
         return Codes(atoms, values * self.scales[atoms], errors)
 

@@ -62,10 +62,8 @@ class Ranking:
         """The first position with the largest key, and that key."""
         peak = int(residuals.argmax())
         largest = float(residuals[peak])
-        key, rivals = (
-            self.key(largest),
-            (residuals[:peak] >= self._lowest_tie(largest)).nonzero()[0],
-        )
+        key = self.key(largest)
+        rivals = (residuals[:peak] >= self._lowest_tie(largest)).nonzero()[0]
         return next((int(i) for i in rivals if self.key(residuals[i]) == key), peak), key
 
     def at_least(self, residual: float) -> Standing:

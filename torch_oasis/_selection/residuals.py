@@ -17,7 +17,7 @@ from .extension import Extension
 
 # A narrow block gets a taller tile: one that would hold this many copies of its new columns.
 _COPIES = 10
-_NARROWEST = 8  # columns, once a block is padded
+_NARROWEST = 8  # columns; narrower blocks get no taller tiles, since they are padded anyway
 
 
 @dataclass
