@@ -16,7 +16,7 @@ from typing import Any
 
 import torch
 
-from torch_oasis._storage import atomic_write
+from torch_oasis._runtime.storage import atomic_write
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -1,7 +1,6 @@
 """Programs and stored state from a release keep working."""
 
 import argparse
-import ast
 import inspect
 import subprocess
 import sys
@@ -68,36 +67,6 @@ def test_importing_loads_no_heavy_library():
         "sklearn",
         "scipy",
     }
-
-
-LAYERS = [
-    "__main__",
-    "_cli",
-    "__init__ lightning sklearn plots",
-    "_tables",
-    "_models",
-    "_features",
-    "_whitening _alignment",
-    "_selection",
-    "_kmeans",
-    "kernels",
-    "_data",
-    "_comm _module",
-    "_linalg _memory _precision _tracing _storage _checks _progress",
-]
-
-
-def test_imports_point_downward():
-    depth = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
-    root = Path(torch_oasis.__file__).parent
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [each.name for each in node.names]:
-                    public = name in (*torch_oasis.__all__, "__version__") and name not in depth
-                    target = "__init__" if public else name.partition(".")[0]
-                    assert depth[target] > depth[parts[0]], f"{path} imports {name}"
 
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):

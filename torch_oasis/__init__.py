@@ -1,13 +1,13 @@
 """Adaptive Nyström landmarks for PyTorch. The names listed here are the public interface."""
 
-from . import kernels
-from ._features import NystromFeatures
+from . import _moved, kernels
+from ._fitting.error import approximation_error
+from ._fitting.landmarks import select_landmarks
+from ._layer.features import NystromFeatures
 from ._models.omp import omp
 from ._models.ridge import KernelRidge, KernelRidgeClassifier
 from ._models.seed import SEED
 from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
-from ._selection.api import select_landmarks
-from ._selection.error import approximation_error
 from ._selection.result import Selection
 
 __version__ = "0.1.0"
@@ -27,3 +27,5 @@ __all__ = [
     "omp",
     "select_landmarks",
 ]
+
+_moved.keep_former_paths()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import _checks
 from ._data import as_rows
+from ._runtime import checks
 from ._selection.result import Selection
 
 __all__ = ["plot_landmarks", "plot_residuals"]
@@ -32,7 +32,7 @@ def plot_residuals(
         kind: `"max"` for the worst row, or `"trace"` for the sum over rows.
         ax: Axes to draw on. By default a new figure is made.
     """
-    attribute, label = _FIGURES[_checks.choice("kind", kind, _FIGURES)]
+    attribute, label = _FIGURES[checks.choice("kind", kind, _FIGURES)]
     if isinstance(selections, Selection):
         selections = [selections]
     legend = isinstance(selections, Mapping) or len(selections) > 1
@@ -60,7 +60,7 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     Rows of more than two features are shown by their first two principal components.
     """
     rows, landmarks = as_rows(data), selection.landmarks.cpu().double()
-    _checks.width(rows.width, landmarks.shape[1])
+    checks.width(rows.width, landmarks.shape[1])
     count = min(rows.count, _MOST_POINTS, max(2**24 // rows.width, 2))
     drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
     points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()
@@ -84,4 +84,4 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    return _checks.extra("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
+    return checks.extra("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._comm import LostContact
+from .._runtime.comm import LostContact
 from . import demo, select, transform
 
 _EXAMPLES = """examples:

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _storage
-from .._comm import Comm
+from .._runtime import storage
+from .._runtime.comm import Comm
 
 
 class Checkpoint:
@@ -24,8 +24,8 @@ class Checkpoint:
     def write(self, indices: Tensor) -> None:
         """Replace the checkpoint."""
         if self._comm.rank == 0:
-            content = {"format_version": _storage.FORMAT_VERSION, "identity": self._identity}
-            with _storage.atomic_write(self.path) as file:
+            content = {"format_version": storage.FORMAT_VERSION, "identity": self._identity}
+            with storage.atomic_write(self.path) as file:
                 file.write(json.dumps(content | {"indices": indices.tolist()}).encode())
 
     def _read(self) -> list[int]:
@@ -37,7 +37,7 @@ class Checkpoint:
             raise ValueError(
                 f"The checkpoint {self.path} is corrupt; delete it to start again."
             ) from error
-        _storage.check_version(version, str(self.path))
+        storage.check_version(version, str(self.path))
         if changed := [name for name, value in self._identity.items() if stored.get(name) != value]:
             raise ValueError(
                 f"The checkpoint {self.path} comes from a run with other {', '.join(changed)}; "

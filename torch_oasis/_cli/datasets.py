@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._runtime import checks
 
 
 def digits() -> tuple[Tensor, Tensor]:
     """The 1,797 handwritten digits of Alpaydin and Kaynak (UCI) that scikit-learn ships."""
-    x, y = _checks.extra("sklearn.datasets", "sklearn").load_digits(return_X_y=True)
+    x, y = checks.extra("sklearn.datasets", "sklearn").load_digits(return_X_y=True)
     return torch.from_numpy(x / 16), torch.from_numpy(y)
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
-from .. import _memory
-from .._precision import HOST
+from .._runtime import memory
+from .._runtime.precision import HOST
 from .._tables.read import read_table
 from .._tables.table import Format, Table
 
@@ -43,7 +43,7 @@ def read_tables(paths: Iterable[Path], options: argparse.Namespace, **known: Any
     flags = {
         f.name: getattr(options, f.name) for f in dataclasses.fields(Format) if f.name in options
     }
-    limit = options.memory_limit or _memory.default_limit(HOST)
+    limit = options.memory_limit or memory.default_limit(HOST)
     return [read_table(path, Format(**flags | known), limit) for path in paths]
 
 

@@ -10,9 +10,9 @@ from pytorch_lightning import LightningDataModule
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from torch.utils.data import DataLoader, TensorDataset
 
-from .. import _checks, _memory
-from .._precision import HOST
-from .._selection.api import session
+from .._runtime import checks, memory
+from .._runtime.precision import HOST
+from .._runtime.session import session
 from .._tables.preparation import Preparation
 from .._tables.read import read_table
 from .._tables.rows import TableRows
@@ -43,8 +43,8 @@ class Arrays(LightningDataModule):
         x, y = datasets.digits() if path is None else _read(Path(path), target)
         classes, y = y.unique(return_inverse=True)
         self.in_features, self.num_classes = x.shape[1], len(classes)
-        self._batch_size = _checks.count("batch_size", batch_size)
-        held_out = int(len(x) * _checks.number("val_fraction", val_fraction, zero=True, below=1))
+        self._batch_size = checks.count("batch_size", batch_size)
+        held_out = int(len(x) * checks.number("val_fraction", val_fraction, zero=True, below=1))
         order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
         self._val, self._train = (TensorDataset(x[i], y[i]) for i in order.tensor_split([held_out]))
 
@@ -56,7 +56,7 @@ class Arrays(LightningDataModule):
 
 
 def _read(path: Path, target: str) -> tuple[torch.Tensor, torch.Tensor]:
-    table = read_table(path, Format(), _memory.default_limit(HOST))
+    table = read_table(path, Format(), memory.default_limit(HOST))
     target = table.target(target)
     with session(None) as comm:
         rows = TableRows([table], Preparation.plan([table], None, target, "error", "error"), comm)
@@ -81,7 +81,7 @@ class _Command(LightningCLI):
 
 def run(arguments: list[str]) -> None:
     """Train, and print the last validation figures."""
-    _checks.extra("jsonargparse", "fit")
+    checks.extra("jsonargparse", "fit")
     warnings.filterwarnings("ignore", "LightningCLI's args parameter|.*does not have many workers")
     warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of torch
     command = _Command(

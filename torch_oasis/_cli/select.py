@@ -16,11 +16,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .. import _checks
-from .._comm import Comm, Group, LostContact
-from .._features import NystromFeatures
-from .._module import describe
-from .._selection.api import session
+from .._layer.features import NystromFeatures
+from .._runtime import checks
+from .._runtime.comm import Comm, Group, LostContact
+from .._runtime.module import describe
+from .._runtime.session import session
 from .._selection.result import Selection
 from .._selection.rules import RULES
 from .._tables.digest import of_entries
@@ -99,7 +99,7 @@ def run(options: argparse.Namespace) -> None:
     """Select, resuming from a checkpoint if there is one."""
     started, device = time.perf_counter(), files.device(options.device)
     with (
-        _ranks(device, _checks.count("--timeout", options.timeout)) as group,
+        _ranks(device, checks.count("--timeout", options.timeout)) as group,
         session(group) as comm,
     ):
         if comm.rank:
@@ -156,7 +156,7 @@ def _fit(
 ) -> tuple[Selection, int]:
     """Fit the layer, and return its selection and the number of rows on all ranks."""
     if start := checkpoint.read():
-        _checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
+        checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
     job = layer._job(rows, targets, comm, replace(layer._options, start=start))
     resumable = RULES[job.options.method].picks_rows
     selection = job.select(observer=checkpoint.write if resumable else None).selection

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _storage
-from .._features import NystromFeatures
-from .._progress import progress_bar
-from .._selection.api import session
+from .._layer.features import NystromFeatures
+from .._runtime import storage
+from .._runtime.progress import progress_bar
+from .._runtime.session import session
 from .._tables.preparation import Preparation
 from .._tables.rows import TableRows
 from . import files
@@ -37,7 +37,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 def run(options: argparse.Namespace) -> None:
     """Write the features a tile at a time, so that they need not fit in memory."""
     files.check_outputs([options.out], [options.model, options.file])
-    content = _storage.read(options.model, NystromFeatures._kind())
+    content = storage.read(options.model, NystromFeatures._kind())
     layer = NystromFeatures._restore(content, options.model).to(files.device(options.device))
     preparation = _preparation(content, layer.in_features, options.model)
     if not layer.is_fitted:
@@ -57,7 +57,7 @@ def run(options: argparse.Namespace) -> None:
         rows.dtype = layer.landmarks.dtype
         shape, dtype = (rows.count, layer.num_landmarks), np.dtype(f"f{rows.dtype.itemsize}")
         with (
-            _storage.atomic_write(options.out) as file,
+            storage.atomic_write(options.out) as file,
             progress_bar(None, rows.count, "Rows") as show,
         ):
             header = {"descr": dtype.str, "fortran_order": False, "shape": shape}

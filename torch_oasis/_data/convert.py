@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._precision import HOST, working
+from .._runtime import checks
+from .._runtime.precision import HOST, working
 
 
 def as_array(data: Any) -> Any:
@@ -38,7 +38,7 @@ def as_matrix(data: Any, width: int | None = None) -> Any:
     if shape == (0,):
         return array.reshape(0, width or 0)
     if len(shape) > 2 and width is not None:
-        _checks.width(shape[-1], width)
+        checks.width(shape[-1], width)
         return array.reshape(-1, width)
     if len(shape) != 2:
         raise ValueError(

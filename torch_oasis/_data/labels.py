@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._comm import Comm
+from .._runtime.comm import Comm
 
 
 def one_hot(labels: Tensor, comm: Comm) -> tuple[Tensor, Tensor]:

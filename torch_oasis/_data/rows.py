@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .. import _memory
-from .._linalg import spans
-from .._precision import HOST
+from .._runtime import memory
+from .._runtime.linalg import spans
+from .._runtime.precision import HOST
 from .convert import float_dtype, from_numpy, sparse
 
 # Entries in a tile of rows and their features: enough to hide Python, few enough to stay in cache.
@@ -67,7 +67,7 @@ class DenseRows(Rows):
         source = self._array
         if not isinstance(source, Tensor):
             return self._convert(source[positions.cpu().numpy()])
-        room = _memory.zeros(len(positions), self.width, source.dtype, source.device)
+        room = memory.zeros(len(positions), self.width, source.dtype, source.device)
         return self._convert(torch.index_select(source, 0, positions.to(source.device), out=room))
 
     def _convert(self, part: Any) -> Tensor:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _memory
-from .._comm import Comm
-from .._precision import HOST, widest, working
+from .._runtime import checks, memory
+from .._runtime.comm import Comm
+from .._runtime.precision import HOST, widest, working
 from .convert import as_array, as_matrix, as_targets, as_tensor
 from .rows import Rows, in_memory, is_stream, tile_height
 from .stream import open_stream
@@ -78,9 +78,9 @@ def as_input(x: Any, width: int) -> Tensor | Rows:
         shape = (x := as_array(x)).shape
     if shape is None:
         rows = as_rows(x, width)
-        _checks.width(rows.width, width)
+        checks.width(rows.width, width)
         return rows
-    _checks.width(shape[-1] if len(shape) else 0, width)
+    checks.width(shape[-1] if len(shape) else 0, width)
     x = x if len(shape) == 2 else as_array(x).reshape(-1, width)
     return as_tensor(x) if isinstance(x, Tensor) else as_rows(x)
 
@@ -116,7 +116,7 @@ def open_shard(
     """
     rows, labels = _open(data, width, memory_limit, bool(needs) and targets is None)
     if width is not None and rows.count:
-        _checks.width(rows.width, width)
+        checks.width(rows.width, width)
     own = [rows.count, rows.width, rows.is_sparse, rows.dtype.itemsize, socket.gethostname()]
     counts, widths, layouts, sizes, hosts = zip(*comm.gather_json(own), strict=True)
     filled = [rank for rank, count in enumerate(counts) if count]
@@ -134,7 +134,7 @@ def open_shard(
     double = widen and any(sizes[rank] == 8 for rank in filled)
     rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
     if memory_limit is None:
-        memory_limit = _memory.default_limit(device, hosts.count(own[-1]))
+        memory_limit = memory.default_limit(device, hosts.count(own[-1]))
     mean, variance = _moments(rows, comm, counts)
     leading = tuple(getattr(data, "shape", ()))[:-1]
     if len(leading) > 1 and tuple(getattr(targets, "shape", ()))[: len(leading)] == leading:
@@ -151,9 +151,7 @@ def _open(
     if isinstance(data, Rows):
         return data, None
     if is_stream(data):
-        return open_stream(
-            data, width, (memory_limit or _memory.default_limit(HOST)) // 4, labelled
-        )
+        return open_stream(data, width, (memory_limit or memory.default_limit(HOST)) // 4, labelled)
     return in_memory(as_matrix(data, width)), None
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, Dataset, RandomSampler, TensorDataset
 
-from .. import _checks
-from .._memory import readable
-from .._precision import HOST, working
+from .._runtime import checks
+from .._runtime.memory import readable
+from .._runtime.precision import HOST, working
 from .convert import as_matrix, as_tensor, float_dtype
 from .loaders import reordered
 from .rows import Rows, in_memory
@@ -67,7 +67,7 @@ class StreamRows(Rows):
     def record(self, x: Tensor) -> None:
         """Note a batch of the first pass."""
         if self.count:
-            _checks.width(x.shape[1], self.width)
+            checks.width(x.shape[1], self.width)
         self.count, self.width, self.device = self.count + len(x), x.shape[1], x.device
         self.dtype = working(self.dtype, float_dtype(x))
         self._checksums.append(_checksum(x))

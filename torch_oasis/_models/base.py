@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._comm import Group
 from .._data import Needs, Shard
-from .._features import NystromFeatures
-from .._linalg import add_gram, symmetric
-from .._module import Model, describe
-from .._precision import full_precision, widest
-from .._selection.api import session
-from .._selection.projection import FeatureMap
+from .._layer.features import NystromFeatures
+from .._runtime.comm import Group
+from .._runtime.linalg import add_gram, symmetric
+from .._runtime.module import Model, describe
+from .._runtime.precision import full_precision, widest
+from .._runtime.session import session
+from ..kernels._feature_map import FeatureMap
 
 
 class Features(NamedTuple):

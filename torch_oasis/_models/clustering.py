@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._comm import Comm
 from .._data import open_shard
-from .._kmeans import lloyd, seed_centroids
+from .._runtime.comm import Comm
+from .._selection.centroids import lloyd, seed_centroids
 
 _RESTARTS = 10
 _ITERATIONS = 50

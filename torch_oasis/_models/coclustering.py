@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from .._comm import Comm
-from .._kmeans import Assignment
-from .._linalg import inverse_lengths
-from .._precision import full_precision, widest
+from .._runtime.comm import Comm
+from .._runtime.linalg import inverse_lengths
+from .._runtime.precision import full_precision, widest
+from .._selection.centroids import Assignment
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
 from .omp import Codes
 

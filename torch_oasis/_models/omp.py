@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks, _memory
 from .._data import Rows, as_matrix, as_rows, as_tensor, in_memory
 from .._data.shard import bad_value
-from .._linalg import inverse_lengths
-from .._precision import HOST, full_precision, widest, working
+from .._runtime import checks, memory
+from .._runtime.linalg import inverse_lengths
+from .._runtime.precision import HOST, full_precision, widest, working
 from ..kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
@@ -36,7 +36,7 @@ class Codes(NamedTuple):
 
     def dense(self, width: int) -> Tensor:
         """The `(n, width)` matrix."""
-        result = _memory.zeros(len(self.values), width, self.values.dtype, self.values.device)
+        result = memory.zeros(len(self.values), width, self.values.dtype, self.values.device)
         return result.scatter_add_(1, self.atoms, self.values)
 
     def sparse(self, width: int) -> Tensor:
@@ -82,18 +82,18 @@ def omp(
         tensor([[ 2.,  0., -1.]])
     """
     atoms, signals = as_tensor(as_matrix(dictionary)).to_dense(), as_tensor(as_matrix(signals))
-    _checks.width(signals.shape[1], atoms.shape[1])
+    checks.width(signals.shape[1], atoms.shape[1])
     if not atoms.numel():
         raise ValueError("The dictionary is empty; pass at least one atom.")
     if sparsity is None:
         sparsity = max(atoms.shape[1] // 10, 1) if tol is None else len(atoms)
     given = dtype = working(atoms.dtype, signals.dtype)
-    if tol is not None and 0 < _checks.number("tol", tol, zero=True) < _FINEST_SINGLE:
+    if tol is not None and 0 < checks.number("tol", tol, zero=True) < _FINEST_SINGLE:
         dtype = widest(signals.device)
     atoms = atoms.to(signals.device, dtype)
     require_finite(atoms, "The dictionary")
     with full_precision(atoms.device):
-        sparsity = min(_checks.count("sparsity", sparsity), atoms.shape[1])
+        sparsity = min(checks.count("sparsity", sparsity), atoms.shape[1])
         pursuit, products = Pursuit(atoms @ atoms.T, sparsity, tol), InnerProducts(atoms)
         parts = []
         for x in pursuit.tiles(signals):
@@ -120,7 +120,7 @@ class Pursuit:
         self._gram = gram * self.scales * self.scales[:, None]
         self._sparsity = min(sparsity, len(gram))
         self._noise = 16 * torch.finfo(gram.dtype).eps
-        self._enough = -1.0 if tol is None else _checks.number("tol", tol, zero=True) ** 2
+        self._enough = -1.0 if tol is None else checks.number("tol", tol, zero=True) ** 2
         self.height = max(min(_TILE_ENTRIES // (len(gram) + self._sparsity**2), 2048), 16)
 
     def tiles(self, x: Tensor | Rows) -> Iterable[Tensor]:

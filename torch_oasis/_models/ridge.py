@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._comm import Group
 from .._data import one_hot
-from .._features import NystromFeatures
+from .._layer.features import NystromFeatures
+from .._runtime import checks
+from .._runtime.comm import Group
 from .base import Features, OnFeatures
 
 
@@ -23,7 +23,7 @@ class _Ridge(OnFeatures):
     def __init__(self, layer: NystromFeatures, alpha: float | Sequence[float] = 1e-3) -> None:
         super().__init__(layer)
         alphas = np.atleast_1d(alpha).tolist()
-        self._alphas = [_checks.number("alpha", each, zero=True) for each in alphas]
+        self._alphas = [checks.number("alpha", each, zero=True) for each in alphas]
         if not self._alphas:
             raise ValueError("alpha is empty; pass a number, or several to choose among.")
         self._register("weight", "bias", "chosen_alpha")

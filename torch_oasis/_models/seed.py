@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _memory
-from .._alignment import Report, match_slots
-from .._comm import Comm, Group
 from .._data import Shard, as_input, one_hot, shaped_like
-from .._linalg import inverse_lengths
-from .._module import Model
-from .._precision import default_device, full_precision, working
-from .._selection.api import Job, session
+from .._fitting.job import Job
+from .._layer.alignment import Report, match_slots
+from .._layer.whitening import unexplained_trace
+from .._runtime import checks, memory
+from .._runtime.comm import Comm, Group
+from .._runtime.linalg import inverse_lengths
+from .._runtime.module import Model
+from .._runtime.precision import default_device, full_precision, working
+from .._runtime.session import session
 from .._selection.options import Options
-from .._whitening import unexplained_trace
 from ..kernels._dot import Normalised
 from ..kernels._names import KernelLike, as_kernel
 from .coclustering import cocluster
@@ -66,13 +67,13 @@ class SEED(Model):
         kernel: KernelLike = "linear",
     ) -> None:
         super().__init__()
-        self.in_features = _checks.count("in_features", in_features)
-        self.num_atoms = _checks.count("num_atoms", num_atoms)
-        self.sparsity = _checks.count("sparsity", sparsity)
-        self.tol = None if tol is None else _checks.number("tol", tol, zero=True)
+        self.in_features = checks.count("in_features", in_features)
+        self.num_atoms = checks.count("num_atoms", num_atoms)
+        self.sparsity = checks.count("sparsity", sparsity)
+        self.tol = None if tol is None else checks.number("tol", tol, zero=True)
         device, dtype = default_device(), working(torch.get_default_dtype())
         needed = dtype.itemsize * num_atoms * (2 * num_atoms + in_features)
-        _memory.require_free(needed, device, f"SEED with {num_atoms=:,}", "ask for fewer atoms")
+        memory.require_free(needed, device, f"SEED with {num_atoms=:,}", "ask for fewer atoms")
         self.kernel = as_kernel(kernel)._for_module().to(device)
         self.register_buffer(
             "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
@@ -144,7 +145,7 @@ class SEED(Model):
     def cluster(self, x: Any, num_clusters: int, *, seed: int = 0, group: Group = None) -> Tensor:
         """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
         with session(group) as comm:
-            count = _checks.count("num_clusters", num_clusters)
+            count = checks.count("num_clusters", num_clusters)
             comm.agree(num_clusters=count, seed=seed)
             links = Codes.join(self._links(x))
             return cocluster(links, self.num_atoms, count, comm, seed)

@@ -9,11 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._comm import Group
-from .._features import NystromFeatures
-from .._kmeans import Assignment
-from .._linalg import inverse_lengths
+from .._layer.features import NystromFeatures
+from .._runtime import checks
+from .._runtime.comm import Group
+from .._runtime.linalg import inverse_lengths
+from .._selection.centroids import Assignment
 from .base import Features, OnFeatures
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
 
@@ -25,7 +25,7 @@ class _Spectral(OnFeatures):
 
     def __init__(self, layer: NystromFeatures, name: str, count: int, extra: int = 0) -> None:
         super().__init__(layer)
-        if _checks.count(name, count) + extra > layer.num_landmarks:
+        if checks.count(name, count) + extra > layer.num_landmarks:
             raise ValueError(
                 f"{name}={count} needs at least {count + extra} landmarks, but the layer has "
                 f"{layer.num_landmarks}; ask for fewer, or give the layer more."
@@ -142,8 +142,8 @@ class DiffusionMap(_Spectral):
     ) -> None:
         super().__init__(layer, "num_components", num_components, extra=1)
         self.num_components = int(num_components)
-        self.alpha = _checks.number("alpha", alpha, zero=True)
-        self.time = _checks.number("time", time, zero=True)
+        self.alpha = checks.number("alpha", alpha, zero=True)
+        self.time = checks.number("time", time, zero=True)
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the walk on `x`."""
@@ -189,7 +189,7 @@ class SpectralClustering(_Spectral):
 
     def __init__(self, layer: NystromFeatures, num_clusters: int, *, seed: int = 0) -> None:
         super().__init__(layer, "num_clusters", num_clusters)
-        self.num_clusters, self.seed = int(num_clusters), _checks.count("seed", seed, minimum=0)
+        self.num_clusters, self.seed = int(num_clusters), checks.count("seed", seed, minimum=0)
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the clusters of `x`."""
@@ -236,7 +236,7 @@ def _walk(features: Features, alpha: float) -> tuple[Tensor, Tensor, Tensor, Ten
         degrees = degrees.clamp(min=floor)
         weights = weights * degrees**-exponent
     if lost:
-        _checks.warn(
+        checks.warn(
             f"{lost} of {count} rows have estimated degrees near or below zero, so their "
             "embedding is unreliable; use more landmarks or a larger bandwidth."
         )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._precision import HOST
+from .._runtime.precision import HOST
 from ..kernels import Kernel
 
 

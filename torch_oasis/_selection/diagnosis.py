@@ -2,7 +2,7 @@
 
 import math
 
-from .. import _checks
+from .._runtime import checks
 from .run import Run
 
 _NEGLIGIBLE = 1e-4
@@ -23,7 +23,7 @@ def check_definite(run: Run, *, strict: bool) -> None:
     )
     if strict:
         raise IndefiniteKernelWarning(message)
-    _checks.warn(message, IndefiniteKernelWarning)
+    checks.warn(message, IndefiniteKernelWarning)
 
 
 def check_reach(run: Run, rank: int) -> None:
@@ -32,7 +32,7 @@ def check_reach(run: Run, rank: int) -> None:
     others = traces[0] - float(run.basis.cholesky[:rank].square().sum())
     untouched = others > run.scale and traces[rank] > (1 - _NEGLIGIBLE) * others
     if untouched and 1 < rank < run.shard.total:
-        _checks.warn(
+        checks.warn(
             f"The {rank} landmarks explain next to nothing of the other rows: the kernel is too "
             "narrow for this data. Use a larger bandwidth (a smaller gamma), or the automatic one."
         )

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._precision import HOST
+from .._runtime.precision import HOST
 from .basis import Basis
 from .residuals import Residuals, check_kernel_values
 

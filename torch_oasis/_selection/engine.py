@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from .._data import Shard
-from .._progress import progress_bar
+from .._runtime.progress import progress_bar
 from ..kernels import Kernel
 from .diagnosis import check_definite, check_reach
 from .options import Options

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._linalg import PANEL, invert, spans
+from .._runtime.linalg import PANEL, invert, spans
 from .basis import Basis
 
 _VECTOR_BYTES = 32

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._comm import Comm
+from .._runtime.comm import Comm
 from .basis import Basis
 from .elimination import Array
 from .residuals import Residuals

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import _checks
+from .._runtime import checks
 from .plan import Tuning
 from .rules import RULES
 
@@ -29,17 +29,17 @@ class Options:
     strict: bool = False  # an indefinite kernel raises its warning, for a caller with a fallback
 
     def __post_init__(self) -> None:
-        self.num_landmarks = _checks.count("num_landmarks", self.num_landmarks)
-        self.method = _checks.choice("method", self.method, RULES)
-        self.seed = _checks.count("seed", self.seed, minimum=0)
+        self.num_landmarks = checks.count("num_landmarks", self.num_landmarks)
+        self.method = checks.choice("method", self.method, RULES)
+        self.seed = checks.count("seed", self.seed, minimum=0)
         if self.tol is not None:
-            self.tol = _checks.number("tol", self.tol, zero=True, below=1)
+            self.tol = checks.number("tol", self.tol, zero=True, below=1)
         if self.trace_tol is not None:
-            self.trace_tol = _checks.number("trace_tol", self.trace_tol, zero=True, below=1)
+            self.trace_tol = checks.number("trace_tol", self.trace_tol, zero=True, below=1)
         if self.time_limit is not None:
-            self.time_limit = _checks.number("time_limit", self.time_limit, zero=True)
+            self.time_limit = checks.number("time_limit", self.time_limit, zero=True)
         if self.memory_limit is not None:
-            self.memory_limit = int(_checks.number("memory_limit", self.memory_limit))
+            self.memory_limit = int(checks.number("memory_limit", self.memory_limit))
         if self.start is not None:
             self.start = self._checked_start(self.start)
 
@@ -50,7 +50,7 @@ class Options:
 
     def _checked_start(self, start: Any) -> int | list[int]:
         if isinstance(start, numbers.Number):
-            start = size = _checks.count("start", start, minimum=0)
+            start = size = checks.count("start", start, minimum=0)
         else:
             indices = np.asarray(start.cpu() if isinstance(start, Tensor) else start)
             if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):

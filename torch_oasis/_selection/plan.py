@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .. import _memory
 from .._data import Shard, tile_height
+from .._runtime import memory
 
 # Numbers in float64 for each row: its residual and index, and the keys made while ranking.
 _BYTES_PER_ROW = 48
@@ -36,7 +36,7 @@ def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int
     # L, its inverse and the copy in the result; the landmarks, centred and scaled.
     fixed = 3 * capacity * per_row + _BYTES_PER_ROW * rows.count + max(pool_bytes - _UNCOUNTED, 0)
     fixed += shard.held_bytes
-    _memory.require(
+    memory.require(
         fixed,
         shard.memory_limit,
         f"Choosing {capacity:,} landmarks from {rows.count:,} rows",

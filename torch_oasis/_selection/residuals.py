@@ -8,10 +8,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._comm import Comm
 from .._data import Rows, in_memory
-from .._linalg import spans
-from .._precision import widest
+from .._runtime.comm import Comm
+from .._runtime.linalg import spans
+from .._runtime.precision import widest
 from .basis import Basis
 from .extension import Extension
 

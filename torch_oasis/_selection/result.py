@@ -6,12 +6,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._data import as_matrix, as_rows, as_tensor, is_stream
-from .._linalg import invert
-from .._precision import fitting, full_precision, working
+from .._runtime import checks
+from .._runtime.linalg import invert
+from .._runtime.precision import fitting, full_precision, working
 from ..kernels import Kernel
-from .projection import FeatureMap
+from ..kernels._feature_map import FeatureMap
 
 StopReason = Literal["num_landmarks", "tol", "trace_tol", "time_limit", "exhausted"]
 
@@ -61,7 +61,7 @@ class Selection:
             x = self._checked(x)
             return self._map(x.dtype)(x)
         rows = as_rows(x)
-        _checks.width(rows.width, self._points.shape[1])
+        checks.width(rows.width, self._points.shape[1])
         return self._map(rows.dtype).of(rows)
 
     def columns(self, x: Any) -> Tensor:
@@ -90,7 +90,7 @@ class Selection:
 
     def _checked(self, x: Any) -> Tensor:
         matrix = as_tensor(as_matrix(x))
-        _checks.width(matrix.shape[1], self._points.shape[1])
+        checks.width(matrix.shape[1], self._points.shape[1])
         return matrix
 
     def __repr__(self) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _memory
 from .._data import Shard, in_memory
-from .._precision import HOST, widest
+from .._runtime import memory
+from .._runtime.precision import HOST, widest
 from ..kernels import Kernel
 from .basis import Basis
 from .elimination import Elimination
@@ -47,9 +47,7 @@ class Run:
         check_kernel_values(diagonal)
         indices = torch.arange(shard.offset, shard.offset + rows.count, device=self.device)
         factor = (
-            _memory.zeros(rows.count, columns, rows.dtype, self.device)
-            if plan.keep_factor
-            else None
+            memory.zeros(rows.count, columns, rows.dtype, self.device) if plan.keep_factor else None
         )
         self.residuals = Residuals(rows, indices, diagonal, factor, plan.height)
         self.history = History(self.residuals, self.comm)

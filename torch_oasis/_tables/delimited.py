@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .. import _checks
+from .._runtime import checks
 from .cells import decimal_mark, parse_column
 from .dialect import detect_delimiter, records
 from .layout import SAMPLE, layout, of_width
@@ -43,7 +43,7 @@ def read_delimited(path: Path, text: TextIO, form: Format) -> Table:
             f"{path} holds no rows of data; check the file, --skip-rows and --no-header."
         )
     if inside := [line for line in hollow if numbers[0][0] < line < numbers[-1][-1]]:
-        _checks.warn(
+        checks.warn(
             f"{path}: {len(inside)} rows with only empty cells are skipped; the first is line "
             f"{inside[0]}. Write NA in one to keep it."
         )
@@ -70,14 +70,14 @@ def _table(
         empty = not given and set(column.unique().to_pylist()[:2]) == {""}
         if empty and (header or position in (0, len(columns) - 1)):
             if not header:  # the other columns are matched by place, so this must not be silent
-                _checks.warn(
+                checks.warn(
                     f"{path}: an empty column at the edge is taken for a stray separator; write "
                     "NA in it if it holds missing values."
                 )
             continue
         used = name in form.used_columns and name not in (header or ())
         if header and not (given or position or used) and _are_row_numbers(values):
-            _checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
+            checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
             continue
         names.append(name := name if header else str(len(names)))
         kept.append(form.without_marks(values) if text is None else values)

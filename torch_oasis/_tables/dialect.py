@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TextIO
 
-from .. import _checks
+from .._runtime import checks
 from .table import Format
 
 _MARKS = (
@@ -42,7 +42,7 @@ def open_text(path: Path, form: Format) -> TextIO:
     for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         if _decodes(path, candidate):
             if encoding is None and candidate != "utf-8":
-                _checks.warn(
+                checks.warn(
                     f"{path} is not UTF-8, so its text is read as {candidate}. Numbers are not "
                     "affected; if names look wrong, pass --encoding."
                 )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks
+from .._runtime import checks
 from .cells import MISSING
 from .dialect import looks_numeric
 from .table import Format
@@ -30,7 +30,7 @@ def layout(
     while titles < most and _is_title(sample[titles][1], sample[titles + 1][1], width):
         titles += 1
     if titles:
-        _checks.warn(
+        checks.warn(
             f"{path}: what stands above line {sample[titles][0]} is skipped as a title; pass "
             "--no-title if it belongs to the table."
         )

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import _checks
+from .._runtime import checks
 from .table import Table, listing
 
 _MOST_LEVELS = 1000
@@ -56,7 +56,7 @@ class Preparation:
             )
         levels = {name: _levels(tables, name) for name in words if text == "encode"}
         if text == "drop" and words:
-            _checks.warn(f"The text in column {listing(words)} is left out.")
+            checks.warn(f"The text in column {listing(words)} is left out.")
             chosen = [name for name in chosen if name not in words]
         if not chosen:
             raise ValueError(f"{first.path} has no column left to use; check --columns and --text.")
@@ -134,7 +134,7 @@ class Preparation:
             )
         if first and last < width:
             first = 0
-            _checks.warn(
+            checks.warn(
                 f"{table.path} is taken to count its columns from 0; if it counts from 1, add "
                 f"{width}:0 to the end of one line."
             )
@@ -163,7 +163,7 @@ class Preparation:
                 f"{table.path}: column {name!r} holds numbers, but is text elsewhere; mend one."
             )
         if unknown := sorted(set(own) - set(known)):
-            _checks.warn(
+            checks.warn(
                 f"{table.path}: column {name!r} has new values, encoded as zeros: "
                 f"{listing(unknown)}."
             )

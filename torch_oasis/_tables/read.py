@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import _checks, _memory, _storage
+from .._runtime import checks, memory, storage
 from .delimited import read_delimited
 from .dialect import open_text
 from .table import Format, Table, arrow, encode_text, listing
@@ -28,7 +28,7 @@ def read_table(path: Path, form: Format, memory_limit: int) -> Table:
 
     def fits(size: int) -> None:
         remedy = "raise --memory-limit, or convert it to .npy, which is read in place"
-        _memory.require(size, memory_limit, f"Reading {path}", remedy)
+        memory.require(size, memory_limit, f"Reading {path}", remedy)
 
     if magic == b"\x93NUMPY":
         with path.open("rb") as file:
@@ -71,7 +71,7 @@ def _check_header(file: Any, size: int, name: str) -> None:
     if (claimed := math.prod(shape) * dtype.itemsize) > size - file.tell():
         raise ValueError(
             f"{name} is cut short: its header claims shape {shape}, or "
-            f"{_memory.readable(claimed)}, but it holds {_memory.readable(size - file.tell())}. "
+            f"{memory.readable(claimed)}, but it holds {memory.readable(size - file.tell())}. "
             "Copy or save it again."
         )
 
@@ -79,7 +79,7 @@ def _check_header(file: Any, size: int, name: str) -> None:
 def _read_archive(path: Path, archive: zipfile.ZipFile, form: Format) -> Table:
     names = archive.namelist()
     if any(name.endswith("data.pkl") for name in names):
-        content = _storage.read_tensors(path, "a file of tensors")
+        content = storage.read_tensors(path, "a file of tensors")
         if isinstance(content, list | tuple):
             content = (
                 dict(zip("xy", content, strict=True))
@@ -98,7 +98,7 @@ def _read_archive(path: Path, archive: zipfile.ZipFile, form: Format) -> Table:
             with archive.open(member) as file:
                 _check_header(file, member.file_size, f"{path} ({member.filename})")
         if {"format.npy", "shape.npy", "data.npy"} <= set(names):
-            return Table(path, _checks.extra("scipy.sparse", "tables").load_npz(path).tocsr())
+            return Table(path, checks.extra("scipy.sparse", "tables").load_npz(path).tocsr())
         with np.load(path) as arrays:
             return _from_arrays(path, dict(arrays), form.key)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
@@ -125,7 +125,7 @@ def _from_arrays(path: Path, arrays: dict[str, Any], key: str | None) -> Table:
             f"{path} holds {values.dtype} of shape {values.shape}; save rows of real numbers."
         )
     if values.ndim > 2:
-        _checks.warn(f"{path} has shape {values.shape}; each item is flattened into one row.")
+        checks.warn(f"{path} has shape {values.shape}; each item is flattened into one row.")
     extras = {name: array for name, array in arrays.items() if array.shape[:1] == values.shape[:1]}
     return Table(path, values.reshape(len(values), math.prod(values.shape[1:])), extras=extras)
 
@@ -164,7 +164,7 @@ def _read_parquet(path: Path, form: Format, fits: Any) -> Table:
 
 
 def _read_libsvm(path: Path, text: str) -> Table:
-    load = _checks.extra("sklearn.datasets", "tables").load_svmlight_file
+    load = checks.extra("sklearn.datasets", "tables").load_svmlight_file
     try:
         values, labels = load(io.BytesIO(text.replace("\r", "\n").encode()), zero_based=True)
     except ValueError as error:

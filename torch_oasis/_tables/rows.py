@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._comm import Comm
 from .._data import Rows, as_tensor, open_shard, tile_height
 from .._data.convert import float_dtype, sparse
-from .._linalg import spans
-from .._precision import HOST, working
+from .._runtime import checks
+from .._runtime.comm import Comm
+from .._runtime.linalg import spans
+from .._runtime.precision import HOST, working
 from .digest import of_rows
 from .preparation import Preparation
 from .table import Table, listing
@@ -208,9 +208,9 @@ class TableRows(Rows):
                 f"Every row has a missing value, in {names}; use --missing impute or --columns."
             )
         if len(dropped):
-            _checks.warn(
+            checks.warn(
                 f"{len(dropped)} of {self._starts[-1]} rows are dropped for missing values in "
                 f"{names}; the first is {self._place(int(dropped[0]))}."
             )
         elif gaps.any():
-            _checks.warn(f"Missing values in {names} are filled with the column's mean.")
+            checks.warn(f"Missing values in {names} are filled with the column's mean.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._runtime import checks
 
 
 @dataclass
@@ -102,4 +102,4 @@ def encode_text(column: Any) -> tuple[Any, list[str]]:
 
 def arrow(module: str = "pyarrow") -> Any:
     """Arrow, from the extra that reads tables."""
-    return _checks.extra(module, "tables")
+    return checks.extra(module, "tables")

@@ -8,10 +8,11 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._data import Shard, as_tensor, in_memory, tile_height
-from .._module import Fitted
-from .._precision import full_precision, working
+from .._native import Formula
+from .._runtime import checks
+from .._runtime.module import Fitted
+from .._runtime.precision import full_precision, working
 
 DIAGONAL_BLOCK = 128  # rows in a square block that is computed only for its diagonal
 
@@ -52,6 +53,10 @@ class Kernel(Fitted):
         """
         y = y.to_dense()
         return dense_only(lambda x: self(x, y).to(x.dtype))
+
+    def _formula(self, y: Tensor) -> Formula | None:
+        """The kernel against rows like `y`, if the compiled core has its formula."""
+        return None
 
     def _fit(self, shard: Shard) -> None:
         """Set whatever depends on the data."""
@@ -100,7 +105,7 @@ class BuiltIn(Kernel, ABC):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         x, y = _matrix(x), _matrix(y)
-        _checks.width(x.shape[1], y.shape[1])
+        checks.width(x.shape[1], y.shape[1])
         dtype = working(x.dtype, y.dtype)
         if not (x.shape[0] and y.shape[0]):
             return torch.zeros(x.shape[0], y.shape[0], dtype=dtype, device=x.device)

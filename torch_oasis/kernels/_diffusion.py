@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _memory
 from .._data import Rows, Shard, tile_height
-from .._linalg import inverse_lengths
-from .._precision import HOST
+from .._runtime import checks, memory
+from .._runtime.linalg import inverse_lengths
+from .._runtime.precision import HOST
 from ._base import Block, BuiltIn, Kernel
 from ._names import KernelLike, as_kernel
 from ._precomputed import Precomputed
@@ -42,9 +42,7 @@ class Diffusion(BuiltIn):
         self.base = as_kernel(base)
         if isinstance(self.base, Precomputed):
             raise ValueError("Diffusion needs points; normalise a precomputed matrix yourself.")
-        self.num_samples = (
-            None if num_samples is None else _checks.count("num_samples", num_samples)
-        )
+        self.num_samples = None if num_samples is None else checks.count("num_samples", num_samples)
         self.register_buffer("references", torch.zeros(0, 0, dtype=torch.float64, device=HOST))
         self.register_buffer("weight", torch.ones((), dtype=torch.float64, device=HOST))
 
@@ -52,7 +50,7 @@ class Diffusion(BuiltIn):
         self.base._fit(shard)
         n = shard.total
         count = min(n, self.num_samples or (n if n <= _EXACT_UP_TO else _SAMPLES))
-        _memory.require_free(
+        memory.require_free(
             8 * count * shard.rows.width,
             shard.rows.device,
             f"Keeping {count:,} dense reference rows for the Diffusion kernel",

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._data import Shard
-from .._linalg import inverse_lengths
+from .._native import Formula
+from .._runtime import checks
+from .._runtime.linalg import inverse_lengths
 from ._base import Block, BuiltIn, Kernel
 from ._products import InnerProducts, squared_norms
 
@@ -20,6 +21,9 @@ class Linear(BuiltIn):
 
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
         return InnerProducts(y)
+
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula("power")
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return squared_norms(x)
@@ -51,6 +55,9 @@ class Cosine(Normalised):
     def __init__(self) -> None:
         super().__init__(Linear())
 
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula("cosine")
+
 
 class Polynomial(BuiltIn):
     """The polynomial kernel, (gamma x·y + coef0)^degree.
@@ -63,13 +70,16 @@ class Polynomial(BuiltIn):
 
     def __init__(self, degree: int = 3, *, gamma: float | None = None, coef0: float = 1.0) -> None:
         super().__init__()
-        self.degree = _checks.count("degree", degree)
-        self.gamma = None if gamma is None else _checks.number("gamma", gamma)
-        self.coef0 = _checks.number("coef0", coef0, zero=True)
+        self.degree = checks.count("degree", degree)
+        self.gamma = None if gamma is None else checks.number("gamma", gamma)
+        self.coef0 = checks.number("coef0", coef0, zero=True)
 
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
         products = InnerProducts(y)
         return lambda x, out=None: self._raise(products(x, out), y.shape[1])
+
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula("power", self.gamma or 1 / y.shape[1], self.coef0, self.degree)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return self._raise(squared_norms(x), x.shape[1])

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks
+from .._runtime import checks
 from ._base import Function, Kernel
 from ._dot import Cosine, Linear, Polynomial
 from ._precomputed import Precomputed
@@ -34,12 +34,12 @@ def as_kernel(kernel: KernelLike) -> Kernel:
         raise TypeError(f"kernel is the class {kernel.__name__}; pass {kernel.__name__}() instead.")
     if callable(kernel):
         return Function(kernel)
-    return NAMED[_checks.choice("kernel", kernel, NAMED)]()
+    return NAMED[checks.choice("kernel", kernel, NAMED)]()
 
 
 def named_kernel(name: str, **settings: Any) -> Kernel:
     """A kernel from its name and settings, as configs and flags give them. None means unset."""
-    make = NAMED[_checks.choice("kernel", name, NAMED)]
+    make = NAMED[checks.choice("kernel", name, NAMED)]
     given = {key: value for key, value in settings.items() if value is not None}
     if unknown := sorted(given.keys() - inspect.signature(make).parameters.keys()):
         raise ValueError(f"The {name} kernel has no {unknown[0]} setting; leave it out.")

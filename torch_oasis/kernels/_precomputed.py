@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._data import Rows, Shard, in_memory, tile_height
-from .._precision import HOST
+from .._runtime.precision import HOST
 from ._base import DIAGONAL_BLOCK, Block, BuiltIn, Kernel
 
 _SYMMETRY_SAMPLE = 512

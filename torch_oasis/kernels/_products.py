@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._data.convert import sparse
-from .._precision import widest
-from .._tracing import is_traced
+from .._runtime.precision import widest
+from .._runtime.tracing import is_traced
 from ._base import Block, dense_only
 
 # The error that cancellation may leave in a scaled squared distance, and so in a kernel value.

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from .._data import Shard
-from .._precision import HOST
-from .._tracing import is_traced
+from .._native import Formula, Profile
+from .._runtime.precision import HOST
+from .._runtime.tracing import is_traced
 from ._base import Block, BuiltIn
 from ._products import pairwise_distances, squared_distances
 
 Bandwidth = float | Sequence[float] | Tensor | None
 
 _LOG2_E = math.log2(math.e)
+_MATERN: dict[float, Profile] = {0.5: "matern12", 1.5: "matern32", 2.5: "matern52"}
 
 
 class Stationary(BuiltIn):
@@ -103,6 +105,9 @@ class Gaussian(Stationary):
         exponent = squared_distances(y, self._scale(y) * math.sqrt(_LOG2_E / 2), origin, sign=-1)
         return lambda x, out=None: _decay(exponent(x, out))
 
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula("gaussian", self._scale(y))
+
 
 class Laplacian(Stationary):
     """The Laplacian kernel, exp(−‖x − y‖₁ / bandwidth) = exp(−gamma ‖x − y‖₁).
@@ -127,6 +132,9 @@ class Laplacian(Stationary):
     def _block(self, y: Tensor, origin: Tensor | None) -> Block:
         distances = pairwise_distances(y, self._scale(y), 1)
         return lambda x, out=None: _decay(distances(x) * -_LOG2_E)
+
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula("laplacian", self._scale(y))
 
 
 class Matern(Stationary):
@@ -161,6 +169,9 @@ class Matern(Stationary):
             return decay * (1 + r if self.nu == 1.5 else (r + 1).addcmul_(r, r, value=1 / 3))
 
         return block
+
+    def _formula(self, y: Tensor) -> Formula | None:
+        return Formula(_MATERN[self.nu], self._scale(y) * math.sqrt(2 * self.nu))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"nu": self.nu}

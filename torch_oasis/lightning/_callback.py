@@ -9,9 +9,9 @@ import torch
 from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
-from .. import _checks
-from .._comm import Comm
-from .._storage import FORMAT_VERSION, check_version
+from .._runtime import checks
+from .._runtime.comm import Comm
+from .._runtime.storage import FORMAT_VERSION, check_version
 from ._bases import Callback
 from ._batches import SideLoader
 from ._capture import Collector, Inputs, Layer, Targets
@@ -65,10 +65,10 @@ class LandmarkRefresh(Callback):
         self.every_n_steps = _optional_count("every_n_steps", every_n_steps)
         self.max_samples = _optional_count("max_samples", max_samples)
         self.min_drift = (
-            None if min_drift is None else _checks.number("min_drift", min_drift, zero=True)
+            None if min_drift is None else checks.number("min_drift", min_drift, zero=True)
         )
         self.inputs, self.targets = inputs, targets
-        self.seed = _checks.count("seed", seed, minimum=0)
+        self.seed = checks.count("seed", seed, minimum=0)
         self._epoch = self._step = 0  # of the last refresh, or of the last check for drift
         self._residuals: dict[str, float] = {}
 
@@ -92,7 +92,7 @@ class LandmarkRefresh(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not _layers(pl_module):
-            _checks.warn("LandmarkRefresh found no NystromFeatures or SEED in the model.")
+            checks.warn("LandmarkRefresh found no NystromFeatures or SEED in the model.")
         self._update(trainer, [n for n, layer in _layers(pl_module).items() if not layer.is_fitted])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -147,7 +147,7 @@ class LandmarkRefresh(Callback):
                     found, sample = collector.first(batches, waiting, quota)
                 name = next((each for each in comm.gather_json(found) if each is not None), None)
                 if name is None:
-                    _checks.warn(
+                    checks.warn(
                         f"Running the model on training batches never called {waiting}, so "
                         "LandmarkRefresh left them alone; see its `inputs` argument."
                     )
@@ -195,4 +195,4 @@ def _is_any(instance: object, names: tuple[str, ...]) -> bool:
 
 
 def _optional_count(name: str, value: int | None) -> int | None:
-    return None if value is None else _checks.count(name, value)
+    return None if value is None else checks.count(name, value)

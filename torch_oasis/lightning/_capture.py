@@ -11,9 +11,9 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 
-from .._features import NystromFeatures
+from .._layer.features import NystromFeatures
 from .._models.seed import SEED
-from .._precision import HOST, working
+from .._runtime.precision import HOST, working
 from ._batches import SideLoader, batch_size, on_device
 from ._isolation import unlogged
 

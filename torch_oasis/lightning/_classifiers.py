@@ -9,10 +9,10 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics.classification import MulticlassAccuracy
 
-from .. import _checks
-from .._features import NystromFeatures
+from .._layer.features import NystromFeatures
 from .._models.seed import SEED
-from .._precision import working
+from .._runtime import checks
+from .._runtime.precision import working
 from ..kernels import Gaussian
 from ..kernels._names import named_kernel
 from ._callback import LandmarkRefresh, averages_weights
@@ -39,8 +39,8 @@ class Classifier(LightningModule):
         return widths[-1]
 
     def _head(self, width: int, num_classes: int, loss: str) -> None:
-        self.head = nn.Linear(width, _checks.count("num_classes", num_classes, minimum=2))
-        self._loss = _LOSSES[_checks.choice("loss", loss, _LOSSES)]
+        self.head = nn.Linear(width, checks.count("num_classes", num_classes, minimum=2))
+        self._loss = _LOSSES[checks.choice("loss", loss, _LOSSES)]
         self.accuracies = nn.ModuleDict()
         for stage in ("train", "val", "test"):
             self._accuracy(f"{stage}_accuracy")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ... import _memory
 from ..._data import Shard
+from ..._runtime import memory
 from ..elimination import Elimination, safe_pivot
 from ..ranking import LAST, Standing
 from ..residuals import Residuals
@@ -70,7 +70,7 @@ def pool_bytes(shard: Shard, capacity: int, rows: int, against: int | None = Non
 def whole_matrix_bytes(shard: Shard, capacity: int, method: str) -> int:
     """`pool_bytes` for a pool of all rows, or a quick refusal."""
     needed = pool_bytes(shard, capacity, shard.total)
-    _memory.require(
+    memory.require(
         needed,
         shard.memory_limit,
         f'method="{method}" forms the whole {shard.total:,} × {shard.total:,} matrix, which',

@@ -1,7 +1,7 @@
 """k-means centroids as landmarks (Zhang, Tsang and Kwok, 2008)."""
 
 from ..._data import Shard
-from ..._kmeans import lloyd, seed_centroids
+from ..centroids import lloyd, seed_centroids
 from ..run import Run
 from .base import Rule, pool_bytes
 

@@ -9,8 +9,8 @@ Short rounds then touch few rows, and the whole data sees few, wide blocks.
 
 import math
 
-from ... import _memory
 from ..._data import Shard
+from ..._runtime import memory
 from ..elimination import Elimination
 from ..plan import Tuning
 from ..ranking import Standing
@@ -35,7 +35,7 @@ class Oasis(Rule):
         # All tiers together take ratio / (ratio − 1) times the rows of the first.
         first = min(rows.count // ratio, run.plan.spare_rows * (ratio - 1) // ratio)
         sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
-        self._rooms = [_memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
+        self._rooms = [memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
         self._goal = 0  # the size of the basis at which `extend` must end
 
     @classmethod

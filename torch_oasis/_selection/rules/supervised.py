@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard, one_hot
-from ..._precision import widest
+from ..._runtime.precision import widest
 from ..elimination import Array, Elimination
 from ..residuals import Residuals
 from ..run import Run

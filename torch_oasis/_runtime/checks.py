@@ -63,7 +63,7 @@ def extra(module: str, name: str) -> ModuleType:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the nearest caller outside this package and its wrappers."""
-    package = str(Path(__file__).parent)
+    package = str(Path(__file__).parents[1])
     frame, level = _getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package)

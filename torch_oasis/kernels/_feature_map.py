@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .. import _memory
 from .._data import Rows, in_memory, tile_height
-from .._linalg import times_upper
-from .._precision import full_precision, widest, working
-from .._tracing import is_traced, needs_gradient
-from ..kernels import Kernel
+from .._runtime import memory
+from .._runtime.precision import full_precision, widest, working
+from .._runtime.tracing import is_traced, needs_gradient
+from ._base import Kernel
+from ._expansion import Expansion
 
 
 class FeatureMap:
@@ -45,7 +45,7 @@ class FeatureMap:
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
-        result = _memory.zeros(
+        result = memory.zeros(
             rows.count, self._projection.shape[1], self.dtype, self._projection.device
         )
         for _ in self.tiles(rows, result):
@@ -57,21 +57,12 @@ class FeatureMap:
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features, without gradients. The space is reused."""
         projection, height = self._projection.detach(), self._height(rows)
-        size, width = projection.shape
-        # Until a refresh rotates it, the projection is triangular, and half the product is zeros.
-        triangular = size == width and not projection.tril(-1).any()
-        product = times_upper if triangular else torch.mm
-        scratch = projection.new_empty(min(height, rows.count), size)
-        spare = projection.new_empty(len(scratch) if result is None else 0, width)
-        with torch.no_grad(), full_precision(projection.device):
-            kernel = self._kernel._bind(self._landmarks) if size else None
+        expansion = Expansion(self._kernel, self._landmarks, projection)
+        spare_rows = min(height, rows.count) if result is None else 0
+        spare = projection.new_empty(spare_rows, projection.shape[1])
         for span, x in rows.tiles(height):
             x = x.to(projection.device, self.dtype)
-            features = spare[: len(x)] if result is None else result[span]
-            if kernel is not None:
-                with torch.no_grad(), full_precision(projection.device):
-                    product(kernel(x, scratch[: len(x)]).to_dense(), projection, out=features)
-            yield span, x, features
+            yield span, x, expansion(x, spare[: len(x)] if result is None else result[span])
 
     def _height(self, rows: Rows) -> int:
         # Each tile reads the whole projection, so it stays tall even when m is large.

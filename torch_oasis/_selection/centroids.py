@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._data import Shard, in_memory, tile_height
-from ._precision import widest
-from .kernels._products import InnerProducts, squared_norms
+from .._data import Shard, in_memory, tile_height
+from .._runtime.precision import widest
+from ..kernels._products import InnerProducts, squared_norms
 
 _FEWEST_SEED_ROWS = 2048
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._comm import Comm
-from ._precision import widest
+from .._runtime.comm import Comm
+from .._runtime.precision import widest
 
 
 class Report(NamedTuple):

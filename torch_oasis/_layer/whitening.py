@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ._linalg import invert
-from ._precision import full_precision, widest
-from ._selection.projection import FeatureMap
-from .kernels import Kernel
+from .._runtime.linalg import invert
+from .._runtime.precision import full_precision, widest
+from ..kernels import Kernel
+from ..kernels._feature_map import FeatureMap
 
 _ATTEMPTS = 12
 

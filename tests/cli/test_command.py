@@ -20,7 +20,7 @@ from torch_oasis._cli import main
 from torch_oasis.lightning import KernelClassifier
 
 X = normal(200, 3).numpy()
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 ALONE = [sys.executable, "-m", "torch_oasis"]
 
 

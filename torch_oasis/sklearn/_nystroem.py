@@ -5,29 +5,26 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix, issparse
+from sklearn import kernel_approximation
+from sklearn.base import _fit_context
+from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from . import _checks, kernels
-from ._data import as_rows, as_tensor
-from ._selection.api import Job, session
-from ._selection.diagnosis import IndefiniteKernelWarning
-from ._selection.options import Options
-from ._selection.projection import FeatureMap
-from ._selection.rules import RULES
-from .kernels._names import named_kernel
-from .kernels._precomputed import Precomputed
-
-_checks.extra("sklearn", "sklearn")
-
-from scipy.sparse import csr_matrix, issparse  # noqa: E402
-from sklearn import kernel_approximation  # noqa: E402
-from sklearn.base import _fit_context  # noqa: E402
-from sklearn.metrics.pairwise import pairwise_kernels  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
-from sklearn.utils._param_validation import StrOptions  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["Nystroem"]
+from .. import kernels
+from .._data import as_rows, as_tensor
+from .._fitting.job import Job
+from .._runtime import checks
+from .._runtime.session import session
+from .._selection.diagnosis import IndefiniteKernelWarning
+from .._selection.options import Options
+from .._selection.rules import RULES
+from ..kernels._feature_map import FeatureMap
+from ..kernels._names import named_kernel
+from ..kernels._precomputed import Precomputed
 
 _INDEFINITE = ("sigmoid", "additive_chi2")
 _FORM = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -107,7 +104,7 @@ class Nystroem(kernel_approximation.Nystroem):
             if self.kernel not in _INDEFINITE:
                 with suppress(IndefiniteKernelWarning):
                     return self._select(validate_data(self, X, **_FORM), y)
-            _checks.warn(
+            checks.warn(
                 f"The kernel {self.kernel!r} is not positive semidefinite, so landmarks are "
                 "sampled uniformly, as in scikit-learn; use one such as 'rbf' for adaptive ones."
             )
@@ -120,7 +117,7 @@ class Nystroem(kernel_approximation.Nystroem):
     def _select(self, X: Any, y: Any) -> Tensor | None:
         size = min(self.n_components, X.shape[0])
         if size < self.n_components:
-            _checks.warn(
+            checks.warn(
                 f"n_components > n_samples, so n_components was set to n_samples = {size}; "
                 "ask for fewer to avoid evaluating the full kernel."
             )

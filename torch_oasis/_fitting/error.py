@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._comm import Group
 from .._data import Rows, Shard, in_memory, open_shard
-from .._precision import full_precision, widest
-from .api import session
-from .result import Selection
+from .._runtime import checks
+from .._runtime.comm import Group
+from .._runtime.precision import full_precision, widest
+from .._runtime.session import session
+from .._selection.result import Selection
 
 _BLOCK = 1024
 _PAIRS = 128
@@ -45,8 +45,8 @@ def approximation_error(
         raise TypeError(f"Got a {type(selection).__name__}; pass the result of select_landmarks.")
     with session(group) as comm, full_precision(selection.cholesky.device):
         if num_entries is not None:
-            num_entries = _checks.count("num_entries", num_entries)
-        seed = _checks.count("seed", seed, minimum=0)
+            num_entries = checks.count("num_entries", num_entries)
+        seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
         like = selection.cholesky
         width = selection._points.shape[1]

@@ -10,7 +10,8 @@ from oracles import close, gaussian, gram, normal
 
 from torch_oasis import approximation_error, kernels, select_landmarks
 from torch_oasis._data import in_memory
-from torch_oasis._selection.api import Job, session
+from torch_oasis._fitting.job import Job
+from torch_oasis._runtime.session import session
 from torch_oasis._selection.options import Options
 from torch_oasis._selection.plan import Tuning
 from torch_oasis._selection.ranking import Ranking

@@ -9,7 +9,7 @@ from oracles import close, normal
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torch_oasis import NystromFeatures, approximation_error, kernels, select_landmarks
-from torch_oasis._memory import free_host_memory
+from torch_oasis._runtime.memory import free_host_memory
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (400, 12), dtype=np.uint8)
 PIXELS[PIXELS < 100] = 0

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from . import _checks, _storage
-from ._precision import default_device, widest, working
+from . import checks, storage
+from .precision import default_device, widest, working
 
 
 class Fitted(nn.Module):
@@ -20,7 +20,7 @@ class Fitted(nn.Module):
     _classes: ClassVar[dict[str, type["Fitted"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith(f"{__package__}."):
+        if cls.__module__.startswith("torch_oasis."):
             Fitted._classes[cls.__name__] = cls
 
     def _arguments(self) -> dict[str, Any]:
@@ -89,27 +89,27 @@ class Model(Fitted):
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("format_version", counter(_storage.FORMAT_VERSION, default_device()))
+        self.register_buffer("format_version", counter(storage.FORMAT_VERSION, default_device()))
 
-    def save(self, path: _storage.FilePath) -> None:
+    def save(self, path: storage.FilePath) -> None:
         """Write the settings and state to `path`. A failed write leaves the old file."""
         self._save(path)
 
-    def _save(self, path: _storage.FilePath, **more: Any) -> None:
+    def _save(self, path: storage.FilePath, **more: Any) -> None:
         content = {"module": describe(self), "state": dict(self.state_dict()), **more}
-        _storage.write(path, type(self)._kind(), content)
+        storage.write(path, type(self)._kind(), content)
 
     @classmethod
-    def load(cls, path: _storage.FilePath, *, kernel: Any = None) -> Self:
+    def load(cls, path: storage.FilePath, *, kernel: Any = None) -> Self:
         """Read a file from `save`, onto the CPU. Nothing in the file is executed.
 
         Args:
             path: The file.
             kernel: The same kernel again, if it was your own callable. Code is never stored.
         """
-        content = _storage.read(path, cls._kind())
+        content = storage.read(path, cls._kind())
         if content.get("preparation", {}).get("alters_values"):
-            _checks.warn(
+            checks.warn(
                 f"{path} was fitted on a table that the command prepared (scaled, imputed or "
                 "encoded). This layer expects prepared rows; use `torch-oasis transform` for "
                 "raw ones."
@@ -117,7 +117,7 @@ class Model(Fitted):
         return cls._restore(content, path, kernel)
 
     @classmethod
-    def _restore(cls, content: dict[str, Any], path: _storage.FilePath, kernel: Any = None) -> Self:
+    def _restore(cls, content: dict[str, Any], path: storage.FilePath, kernel: Any = None) -> Self:
         try:
             module: Self = rebuild(content["module"], kernel, cls)
             module.load_state_dict(content["state"])
@@ -134,7 +134,7 @@ class Model(Fitted):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (version := state_dict.get(prefix + "format_version")) is not None:
-            _storage.check_version(round(float(version)), f"This {type(self).__name__} state")
+            storage.check_version(round(float(version)), f"This {type(self).__name__} state")
         # torch would copy the tensors that do fit before it raised, and leave a mixed state.
         for path, part in self.named_modules():
             if isinstance(part, Fitted):

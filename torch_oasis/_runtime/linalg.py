@@ -15,6 +15,11 @@ def spans(size: int, step: int) -> Iterator[slice]:
     return (slice(first, min(first + step, size)) for first in range(0, size, step))
 
 
+def add_product(total: Tensor, left: Tensor, right: Tensor, alpha: float = 1) -> Tensor:
+    """Add alpha · left · right to `total` in place, without gradients. Either may be transposed."""
+    return total.addmm_(left, right, alpha=alpha)
+
+
 def invert(lower: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix."""
     size = lower.shape[0]

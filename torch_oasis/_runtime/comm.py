@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._precision import HOST
+from .precision import HOST
 
 Group: TypeAlias = "dist.ProcessGroup | None"
 

@@ -7,19 +7,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from . import _checks, _memory
-from ._alignment import Report, forget_rows, procrustes
-from ._comm import Comm, Group
-from ._data import as_input, as_matrix, shaped_like
-from ._module import Model, counter
-from ._precision import default_device, full_precision, working
-from ._selection.api import Job, session
-from ._selection.options import Options
-from ._selection.projection import FeatureMap
-from ._selection.result import Selection
-from ._selection.rules import RULES
-from ._whitening import checksum, unexplained_trace, whitening
-from .kernels._names import KernelLike, as_kernel
+from .._data import as_input, as_matrix, shaped_like
+from .._fitting.job import Job
+from .._runtime import checks, memory
+from .._runtime.comm import Comm, Group
+from .._runtime.module import Model, counter
+from .._runtime.precision import default_device, full_precision, working
+from .._runtime.session import session
+from .._selection.options import Options
+from .._selection.result import Selection
+from .._selection.rules import RULES
+from ..kernels._feature_map import FeatureMap
+from ..kernels._names import KernelLike, as_kernel
+from .alignment import Report, forget_rows, procrustes
+from .whitening import checksum, unexplained_trace, whitening
 
 
 class NystromFeatures(Model):
@@ -78,21 +79,21 @@ class NystromFeatures(Model):
         self._options = Options(
             num_landmarks, method, tol, trace_tol, time_limit, None, seed, memory_limit, progress
         )
-        self.in_features = d = _checks.count("in_features", in_features)
+        self.in_features = d = checks.count("in_features", in_features)
         self.num_landmarks = m = self._options.num_landmarks
         place = default_device() if device is None else torch.device(device)
         dtype = working(dtype or torch.get_default_dtype())
         needed, what = dtype.itemsize * m * (2 * m + d), f"A layer with num_landmarks={m:,}"
-        _memory.require_free(needed, place, what, "ask for fewer landmarks")
+        memory.require_free(needed, place, what, "ask for fewer landmarks")
         self.kernel = as_kernel(kernel)._for_module().to(place)
-        landmarks = _memory.zeros(m, d, dtype, place)
+        landmarks = memory.zeros(m, d, dtype, place)
         if learn_landmarks:
             self.landmarks = nn.Parameter(landmarks)
         else:
             self.register_buffer("landmarks", landmarks)
         self.register_buffer("indices", torch.full((m,), -1, device=place))
-        self.register_buffer("projection", _memory.zeros(m, m, dtype, place))
-        self.register_buffer("rotation", _memory.zeros(m, m, dtype, place).fill_diagonal_(1))
+        self.register_buffer("projection", memory.zeros(m, m, dtype, place))
+        self.register_buffer("rotation", memory.zeros(m, m, dtype, place).fill_diagonal_(1))
         self.register_buffer("used", counter(-1, place))
         self.register_buffer("checksum", torch.tensor(0, device=place))
         self.register_load_state_dict_post_hook(_after_load)

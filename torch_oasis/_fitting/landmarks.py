@@ -1,23 +1,17 @@
-"""`select_landmarks`, and the steps that the layer and the command share with it."""
+"""`select_landmarks`."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._comm import Comm, Group
-from .._data import Needs, Shard, open_shard
-from .._module import describe
-from .._precision import fitting, full_precision
-from ..kernels import Kernel
+from .._runtime.comm import Group
+from .._runtime.session import session
+from .._selection.options import Options
+from .._selection.result import Selection
 from ..kernels._names import KernelLike, as_kernel
-from .engine import Observer, Outcome, select
-from .options import Options
-from .result import Selection
-from .rules import RULES
+from .job import Job
 
 
 def select_landmarks(
@@ -75,52 +69,3 @@ def select_landmarks(
         place = None if device is None else torch.device(device)
         job = Job(data, targets, as_kernel(kernel), options, comm, device=place)
         return job.select().selection
-
-
-@contextmanager
-def session(group: Group) -> Iterator[Comm]:
-    """The setting of every fit: no autograd, and one rank's failure is every rank's."""
-    comm = Comm(group)
-    with fitting(), comm.shared_failure():
-        yield comm
-
-
-class Job:
-    """Checked data and a private copy of the kernel, ready for selection."""
-
-    def __init__(
-        self,
-        data: Any,
-        targets: Any,
-        kernel: Kernel,
-        options: Options,
-        comm: Comm,
-        needs: Needs = None,
-        **form: Any,
-    ) -> None:
-        self.started, self.options = time.perf_counter(), options
-        comm.agree(**options.shared(), kernel=describe(kernel))
-        needs = needs or ("either" if RULES[options.method].needs_targets else None)
-        limit = options.memory_limit
-        self.shard: Shard = open_shard(
-            data, comm, targets=targets, needs=needs, memory_limit=limit, **form
-        )
-        self.kernel = kernel._snapshot()
-        if self.kernel is not kernel:
-            self.kernel.to(self.shard.rows.device)
-
-    def select(
-        self, *, observer: Observer | None = None, padded: bool = False, refit: bool = True
-    ) -> Outcome:
-        """Fit the kernel and choose the landmarks."""
-        with full_precision(self.shard.rows.device):
-            if refit:
-                self.kernel._fit(self.shard)
-            return select(
-                self.shard,
-                self.kernel,
-                self.options,
-                started=self.started,
-                observer=observer,
-                padded=padded,
-            )

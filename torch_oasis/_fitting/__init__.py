@@ -1,0 +1,1 @@
+"""The set-up of a fit, and the functions that need nothing more."""

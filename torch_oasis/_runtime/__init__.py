@@ -1,0 +1,1 @@
+"""Collectives, memory, precision, storage and checks, which everything else stands on."""
