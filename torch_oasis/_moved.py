@@ -7,7 +7,7 @@ from typing import Any
 
 # The module of a release, and the present module of each name that a pickle may ask it for.
 _MOVED = {
-    "_features": {"NystromFeatures": "_layer.features", "_after_load": "_layer.features"},
+    "_features": {"NystromFeatures": "_layer.features", "_after_load": "_layer.state"},
 }
 
 

@@ -7,7 +7,7 @@ import torch
 from oracles import close, gaussian, gram, normal
 from torch import nn
 
-from torch_oasis import NystromFeatures, kernels
+from torch_oasis import NystromFeatures, kernels, select_landmarks
 
 
 def learnable(kernel=kernels.Gaussian, **options):
@@ -238,3 +238,18 @@ def test_large_results_are_ordinary_tensors():
     features += (offset := torch.zeros((), device="cpu", requires_grad=True))
     features.sum().backward()
     assert offset.grad == features.numel()
+
+
+@pytest.mark.parametrize("kernel", [kernels.Gaussian(1.5), kernels.Polynomial()], ids=str)
+@pytest.mark.parametrize("fit", [select_landmarks, lambda x, *how: NystromFeatures(3, *how).fit(x)])
+def test_residuals_are_the_diagonal_of_the_error(fit, kernel):
+    x = normal(60, 3)
+    fitted, whole = fit(x, 8, kernel), oracles.array(kernel(x, x))
+    expected = np.diag(whole - oracles.nystrom(whole, fitted.indices))
+    for form in (x, x.numpy(), x.to_sparse(), x.clone().requires_grad_()):
+        close(fitted.residuals(form), expected)
+    close(fitted.residuals(x.repeat(400, 1)).view(400, 60)[-1], expected)
+    close(fitted.residuals(x.view(4, 15, 3)), expected.reshape(4, 15))
+    assert (fitted.residuals(x[0]).shape, fitted.residuals(x[:0]).shape) == ((), (0,))
+    assert (fitted.residuals(fitted.landmarks) >= 0).all()
+    assert torch.autograd.gradcheck(fitted.residuals, normal(3, 3, seed=1).requires_grad_())

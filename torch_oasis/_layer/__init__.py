@@ -1,1 +1,19 @@
-"""The layer: its state and forward pass, with fitting and alignment beside them."""
+"""The layer: its state and forward pass, with fitting and alignment beside them.
+
+The rest of the package uses a layer through its public members and the names listed here.
+"""
+
+from .features import NystromFeatures, layer_fitter
+from .fitting import Fitter, LayerFitter, Report, fitter
+from .state import feature_map, transform
+
+__all__ = [
+    "Fitter",
+    "LayerFitter",
+    "NystromFeatures",
+    "Report",
+    "feature_map",
+    "fitter",
+    "layer_fitter",
+    "transform",
+]

@@ -2,21 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._runtime.comm import Comm
 from .._runtime.precision import widest
-
-
-class Report(NamedTuple):
-    """How a fit or refresh went."""
-
-    rank: int
-    residual: float  # the relative trace error on the data
-    alignment_error: float
 
 
 def procrustes(

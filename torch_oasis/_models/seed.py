@@ -1,29 +1,23 @@
 """Sparse self-expressive decomposition (Dyer, Goldstein, Patel, Kording and Baraniuk, 2015)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import Shard, as_input, one_hot, shaped_like
-from .._fitting.job import Job
-from .._layer.alignment import Report, match_slots
-from .._layer.whitening import unexplained_trace
+from .._data import as_input, one_hot, shaped_like
+from .._layer import fitter
 from .._runtime import checks, memory
 from .._runtime.comm import Comm, Group
 from .._runtime.linalg import inverse_lengths
 from .._runtime.module import Model
 from .._runtime.precision import default_device, full_precision, working
 from .._runtime.session import session
-from .._selection.options import Options
-from ..kernels._dot import Normalised
 from ..kernels._names import KernelLike, as_kernel
+from .atoms import AtomFitter
 from .coclustering import cocluster
 from .omp import Codes, Pursuit
-
-_WITNESSES = 512
 
 
 class SEED(Model):
@@ -94,12 +88,12 @@ class SEED(Model):
 
     def fit(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
         """Choose the atoms. Integer `targets` label them, for `predict`."""
-        self._fit(x, targets, group, keep_slots=False)
+        AtomFitter(self).fit(x, targets, group, keep_slots=False)
         return self
 
     def refresh(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
         """`fit`, with each new atom in the slot of the old atom most like it."""
-        self._refresh(x, targets, group, ())
+        AtomFitter(self).refresh(x, targets, group)
         return self
 
     def forward(self, x: Any, *, sparse: bool = False) -> Tensor:
@@ -155,65 +149,15 @@ class SEED(Model):
             f"in_features={self.in_features}, num_atoms={self.num_atoms}, sparsity={self.sparsity}"
         )
 
-    def _refresh(self, x: Any, targets: Any, group: Group, optimizers: Iterable[Any]) -> Report:
-        return self._fit(x, targets, group, keep_slots=self.is_fitted)
-
-    def _fit(self, x: Any, targets: Any, group: Group, *, keep_slots: bool) -> Report:
-        with session(group) as comm, full_precision(self.atoms.device):
-            like, options = self.atoms, Options(self.num_atoms)
-            form = {"width": self.in_features, "dtype": like.dtype, "device": like.device}
-            job = Job(
-                x,
-                targets,
-                Normalised(self.kernel),
-                options,
-                comm,
-                needs=None if targets is None else "labels",
-                **form,
-            )
-            selection = job.select().selection
-            if not selection.rank:
-                raise ValueError("Every row is zero, so there are no atoms; pass other data.")
-            assert selection.indices is not None and isinstance(job.kernel, Normalised)
-            slots, error = torch.arange(selection.rank, device=like.device), 0.0
-            if keep_slots:
-                similarity = job.kernel(selection.landmarks, like) * (self.indices >= 0)
-                slots = comm.broadcast(match_slots(similarity.abs()))
-                kept = similarity.gather(1, slots[:, None]).square().mean()
-                error = float((1 - kept).clamp(min=0).sqrt())
-            atoms = (
-                selection.landmarks[:1]
-                .repeat(self.num_atoms, 1)
-                .index_put_((slots,), selection.landmarks)
-            )
-            indices = torch.full_like(self.indices, -1).index_put_((slots,), selection.indices)
-            labels = _labels(job.shard, indices.where(indices >= 0, selection.indices[0]))
-            scores = comm.broadcast(self._atom_scores(job, atoms, selection.indices))
-        if job.kernel.base is not self.kernel:
-            self.kernel.load_state_dict(job.kernel.base.state_dict())
-        state = {"atoms": atoms, "indices": indices, "labels": labels, "atom_scores": scores}
-        for name, value in state.items():
-            self._assign(name, value)
-        return Report(selection.rank, float(selection.trace_errors[-1]), error)
-
-    def _atom_scores(self, job: Job, atoms: Tensor, chosen: Tensor) -> Tensor:
-        total, kernel = job.shard.total, job.kernel
-        size = min(total, len(atoms) + _WITNESSES)
-        drawn = np.random.default_rng(0).choice(total, size, replace=False)
-        others = job.shard.take(torch.from_numpy(np.setdiff1d(drawn, chosen.cpu().numpy())))
-        if not len(others):
-            return atoms.new_ones(len(atoms))
-        pursuit = Pursuit(kernel(others, others), self.sparsity, self.tol)
-        return pursuit(kernel(atoms, others), kernel.diag(atoms)).errors
+    def _refresh(self, *arguments: Any) -> Any:
+        return AtomFitter(self).refresh(*arguments)
 
     @property
     def _wants_targets(self) -> bool:
-        return len(self.labels) > 0
+        return AtomFitter(self).wants_targets
 
     def _drift(self, x: Tensor) -> Tensor:
-        """The unexplained and total trace of these rows, on the scale of `Report.residual`."""
-        kernel, atoms = Normalised(self.kernel), self.atoms[self.indices >= 0]
-        return unexplained_trace(kernel, atoms, x)
+        return AtomFitter(self).drift(x)
 
     def _gram(self, atoms: Tensor) -> Tensor:
         used = self.indices >= 0
@@ -268,9 +212,4 @@ class SEED(Model):
         return {name: getattr(self, name) for name in names}
 
 
-def _labels(shard: Shard, indices: Tensor) -> Tensor:
-    """The labels of the rows at global indices, or none if the fit has no targets."""
-    if shard.targets is None:
-        return indices.new_zeros(0)
-    members, classes = one_hot(shard.targets, shard.comm)
-    return shard.look_up(indices, lambda own: classes[members[own].byte().argmax(1)])
+fitter.register(SEED, AtomFitter)

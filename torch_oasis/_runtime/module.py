@@ -1,7 +1,7 @@
 """Base classes for modules that hold fitted state."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -93,11 +93,10 @@ class Model(Fitted):
 
     def save(self, path: storage.FilePath) -> None:
         """Write the settings and state to `path`. A failed write leaves the old file."""
-        self._save(path)
+        write_model(self, path)
 
     def _save(self, path: storage.FilePath, **more: Any) -> None:
-        content = {"module": describe(self), "state": dict(self.state_dict()), **more}
-        storage.write(path, type(self)._kind(), content)
+        write_model(self, path, **more)
 
     @classmethod
     def load(cls, path: storage.FilePath, *, kernel: Any = None) -> Self:
@@ -107,14 +106,14 @@ class Model(Fitted):
             path: The file.
             kernel: The same kernel again, if it was your own callable. Code is never stored.
         """
-        content = storage.read(path, cls._kind())
+        module, content = read_model(cls, path, kernel)
         if content.get("preparation", {}).get("alters_values"):
             checks.warn(
                 f"{path} was fitted on a table that the command prepared (scaled, imputed or "
                 "encoded). This layer expects prepared rows; use `torch-oasis transform` for "
                 "raw ones."
             )
-        return cls._restore(content, path, kernel)
+        return module
 
     @classmethod
     def _restore(cls, content: dict[str, Any], path: storage.FilePath, kernel: Any = None) -> Self:
@@ -144,8 +143,36 @@ class Model(Fitted):
     def _unfitted(self) -> RuntimeError:
         return RuntimeError(
             f"This {type(self).__name__} is not fitted; call fit(data) or load a fitted state "
-            "first. Under Lightning, add LandmarkRefresh() to the Trainer's callbacks."
+            "first. Inside a model, call refresh_landmarks(model, loader), or under Lightning add "
+            "LandmarkRefresh() to the Trainer's callbacks."
         )
+
+
+M = TypeVar("M", bound=Model)
+
+
+def assign(module: Fitted, name: str, value: Tensor) -> None:
+    """Overwrite a module's state in place, widening or resizing it where its class allows."""
+    module._assign(name, value)
+
+
+def arguments_of(module: Fitted) -> dict[str, Any]:
+    """The arguments that would construct the module again."""
+    return module._arguments()
+
+
+def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
+    """Store a model's settings and state, with `more` primitives and tensors beside them."""
+    content = {"module": describe(model), "state": dict(model.state_dict()), **more}
+    storage.write(path, model._kind(), content)
+
+
+def read_model(
+    cls: type[M], path: storage.FilePath, kernel: Any = None
+) -> tuple[M, dict[str, Any]]:
+    """The model that `write_model` stored, and the file's whole content."""
+    content = storage.read(path, cls._kind())
+    return cls._restore(content, path, kernel), content
 
 
 def counter(value: int, device: torch.device) -> Tensor:

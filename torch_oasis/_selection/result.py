@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._data import as_matrix, as_rows, as_tensor, is_stream
+from .._data import as_input, as_matrix, as_rows, as_tensor, is_stream, shaped_like
 from .._runtime import checks
 from .._runtime.linalg import invert
 from .._runtime.precision import fitting, full_precision, working
@@ -64,6 +64,14 @@ class Selection:
         checks.width(rows.width, self._points.shape[1])
         return self._map(rows.dtype).of(rows)
 
+    def residuals(self, x: Any) -> Tensor:
+        """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
+
+        It is differentiable, never negative and zero at a landmark, so it scores novelty.
+        """
+        source = as_input(x, self._points.shape[1])
+        return shaped_like(x, map_of(self, source.dtype).residuals(source)[:, None])[..., 0]
+
     def columns(self, x: Any) -> Tensor:
         """The paper's C: the `(n, rank)` kernel values, sparse for a sparse precomputed kernel."""
         if is_stream(x):
@@ -97,3 +105,8 @@ class Selection:
         return (
             f"Selection(rank={self.rank}, stop_reason={self.stop_reason!r}, kernel={self.kernel})"
         )
+
+
+def map_of(selection: Selection, dtype: torch.dtype) -> FeatureMap:
+    """The selection's feature map, for rows of `dtype`."""
+    return selection._map(dtype)

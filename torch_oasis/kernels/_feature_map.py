@@ -21,32 +21,56 @@ class FeatureMap:
     ) -> None:
         self.dtype = working(dtype, projection.dtype)
         self._kernel, self._landmarks = kernel, landmarks.to(self.dtype)
-        self._projection = projection.to(self.dtype)
+        self.projection = projection.to(self.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The features of a matrix, in tiles unless autograd or a compiler needs it whole."""
         x = x.to(self.dtype)
-        if not self._projection.numel() or not (torch.compiler.is_compiling() or len(x)):
-            return self._projection.new_zeros(x.shape[0], self._projection.shape[1])
-        inputs = (x, self._landmarks, self._projection, *self._kernel.parameters())
-        if not (is_traced(x) or needs_gradient(*inputs)):
+        if not self.projection.numel() or not (torch.compiler.is_compiling() or len(x)):
+            return self.projection.new_zeros(x.shape[0], self.projection.shape[1])
+        if not self._whole(x):
             rows = in_memory(x)
             if rows.count > self._height(rows):
                 return self.of(rows)
         with full_precision(x.device):
-            return self._kernel._bind(self._landmarks)(x).to_dense() @ self._projection
+            return self._kernel._bind(self._landmarks)(x).to_dense() @ self.projection
+
+    @property
+    def _projection(self) -> Tensor:
+        return self.projection
+
+    def residuals(self, x: Tensor | Rows) -> Tensor:
+        """Each row's k(x, x) − ‖Φ(x)‖². Without gradients, Φ is only held a tile at a time."""
+        if isinstance(x, Tensor):
+            x = x.to(self.dtype)
+            if self._whole(x):
+                return self._unexplained(x, self(x))
+            x = in_memory(x)
+        result = self.projection.new_empty(x.count)
+        with torch.no_grad():
+            for span, tile, features in self.tiles(x):
+                result[span] = self._unexplained(tile, features)
+        return result
+
+    def _unexplained(self, x: Tensor, features: Tensor) -> Tensor:
+        with full_precision(x.device):
+            return (self._kernel.diag(x) - features.square().sum(1)).clamp(min=0)
+
+    def _whole(self, x: Tensor) -> bool:
+        inputs = (x, self._landmarks, self.projection, *self._kernel.parameters())
+        return is_traced(x) or needs_gradient(*inputs)
 
     def then(self, weight: Tensor) -> "FeatureMap":
         """The map to Φ · weight. Folding it into the projection spares the m × m product."""
         with full_precision(weight.device):
             wide = widest(weight.device)
-            projection = (self._projection.to(wide) @ weight.to(wide)).to(self.dtype)
+            projection = (self.projection.to(wide) @ weight.to(wide)).to(self.dtype)
         return FeatureMap(self._kernel, self._landmarks, projection, self.dtype)
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
         result = memory.zeros(
-            rows.count, self._projection.shape[1], self.dtype, self._projection.device
+            rows.count, self.projection.shape[1], self.dtype, self.projection.device
         )
         for _ in self.tiles(rows, result):
             pass
@@ -56,7 +80,7 @@ class FeatureMap:
         self, rows: Rows, result: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features, without gradients. The space is reused."""
-        projection, height = self._projection.detach(), self._height(rows)
+        projection, height = self.projection.detach(), self._height(rows)
         expansion = Expansion(self._kernel, self._landmarks, projection)
         spare_rows = min(height, rows.count) if result is None else 0
         spare = projection.new_empty(spare_rows, projection.shape[1])
@@ -66,4 +90,4 @@ class FeatureMap:
 
     def _height(self, rows: Rows) -> int:
         # Each tile reads the whole projection, so it stays tall even when m is large.
-        return max(tile_height(rows.entries_per_row + len(self._projection)), 1024)
+        return max(tile_height(rows.entries_per_row + len(self.projection)), 1024)
