@@ -97,8 +97,8 @@ def test_sources_larger_than_the_limit(tmp_path):
 
 def test_rows_that_move_are_kept_or_refused():
     x = normal(3000, 20)
-    sampler = torch.utils.data.SubsetRandomSampler(range(3000), torch.Generator().manual_seed(0))
-    for make in (lambda: DataLoader(x, 100, sampler=sampler), lambda: iter(x.split(100))):
+    noisy = DataLoader(x, 100, collate_fn=lambda rows: torch.stack(rows) + np.random.rand())
+    for make in (lambda: noisy, lambda: iter(x.split(100))):
         assert select_landmarks(make(), 30).rank == 30
         with pytest.raises((ValueError, MemoryError), match="changed between passes|only once"):
             select_landmarks(make(), 30, memory_limit=400_000)

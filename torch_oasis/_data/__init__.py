@@ -1,23 +1,33 @@
 """Rows in tiles, from any source."""
 
-from .convert import as_matrix, as_targets, as_tensor
-from .labels import one_hot
-from .rows import Rows, in_memory, is_stream, tile_height
-from .shard import Needs, Shard, as_input, as_rows, open_shard, shaped_like
+from .columns import Names, RemembersColumns
+from .convert import as_matrix, as_tensor
+from .gate import Form, Input, admit, as_rows, require_finite
+from .labels import decidable, one_hot
+from .rows import Rows, in_memory, tile_height
+from .shard import Shard, as_input, open_shard, shaped_like
+from .stream import is_stream
+from .targets import Needs
 
 __all__ = [
+    "Form",
+    "Input",
+    "Names",
     "Needs",
+    "RemembersColumns",
     "Rows",
     "Shard",
+    "admit",
     "as_input",
     "as_matrix",
     "as_rows",
-    "as_targets",
     "as_tensor",
+    "decidable",
     "in_memory",
     "is_stream",
     "one_hot",
     "open_shard",
+    "require_finite",
     "shaped_like",
     "tile_height",
 ]

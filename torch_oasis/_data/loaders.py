@@ -1,9 +1,41 @@
 """Read a user's DataLoader in another order, without disturbing it."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import copy
+from collections.abc import Iterable, Iterator, Sized
+from typing import Any, NamedTuple
 
-from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+import numpy as np
+import torch
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+)
+
+from .._runtime.precision import HOST
+
+_INNER = ("batch_sampler", "sampler")  # where a sampler keeps the one that it draws from
+
+
+class Visit(NamedTuple):
+    """Which items of its dataset a loader reads."""
+
+    positions: Any  # in the order read, or None if they cannot be known
+    size: int  # the dataset's length
+    random: bool  # whether the user cannot be expected to know the positions
+
+
+def unwrapped(loader: DataLoader[Any]) -> DataLoader[Any]:
+    """The loader inside one from Accelerate's `prepare`. It yields this rank's batches too.
+
+    A wrapper that deals out the first rank's batches to the others is returned as it is.
+    """
+    own = vars(loader)
+    deals = "slice_fn" in own and own["state"].num_processes > 1
+    return loader if deals else own.get("base_dataloader", loader)
 
 
 def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
@@ -11,6 +43,7 @@ def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
 
     A subclass that keeps an iterator for good would share it with a copy, so it gets a plain one.
     """
+    loader = unwrapped(loader)
     replaced = ("_iterator", "dataset", "sampler", "batch_sampler")
     held = [each for name, each in vars(loader).items() if name not in replaced]
     plain = any(isinstance(each, Iterator) for each in held)
@@ -35,3 +68,71 @@ def covers_dataset(loader: DataLoader[Any]) -> bool:
     else:
         return False
     return size == len(loader.dataset)  # type: ignore[arg-type]
+
+
+def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | None]:
+    """A loader that brings the same rows on every pass, with any shuffling undone.
+
+    A random sampler still decides which rows are read. There is no `Visit` if all are, in order.
+    """
+    loader = unwrapped(loader)
+    if isinstance(loader.dataset, IterableDataset):
+        return loader, None
+    chain = _chain(loader.sampler if loader.batch_sampler is None else loader.batch_sampler)
+    if "base_dataloader" in vars(loader):
+        return loader, Visit(None, 0, random=type(chain[-1]) is not SequentialSampler)
+    sampler = _unshuffled(chain)
+    if _reads_all(sampler, loader.dataset):
+        untouched = sampler is chain[0] and getattr(loader, "in_order", True)
+        return loader if untouched else reordered(loader, sampler), None
+    with torch.random.fork_rng(devices=[]), HOST:
+        keys, again = ([np.asarray(key) for key in sampler] for _ in range(2))
+    if not keys or any(key.dtype.kind not in "iu" for key in keys):
+        return loader, None
+    positions = np.hstack(keys)
+    random = len(again) != len(keys) or not np.array_equal(positions, np.hstack(again))
+    random |= bool(getattr(chain[-1], "shuffle", False))
+    if random:
+        positions = np.sort(positions)
+    parts = np.split(positions, np.cumsum([key.size for key in keys])[:-1])
+    batches = [part.reshape(key.shape).tolist() for part, key in zip(parts, keys, strict=True)]
+    size = len(loader.dataset) if isinstance(loader.dataset, Sized) else -1
+    whole = np.array_equal(positions, np.arange(size))
+    return reordered(loader, batches), None if whole else Visit(positions, size, random)
+
+
+def _chain(sampler: Any) -> list[Any]:
+    """A sampler, the one that it draws from, and so on."""
+    inner = _inner_name(sampler)
+    return [sampler, *_chain(getattr(sampler, inner))] if inner else [sampler]
+
+
+def _reads_all(sampler: Any, dataset: Any) -> bool:
+    """Whether the sampler is known to go through the whole dataset in order."""
+    if type(sampler) is BatchSampler and not sampler.drop_last:
+        sampler = sampler.sampler
+    return type(sampler) is SequentialSampler and len(sampler) == len(dataset)
+
+
+def _inner_name(sampler: Any) -> str | None:
+    held = getattr(sampler, "__dict__", {})
+    return next((name for name in _INNER if held.get(name) is not None), None)
+
+
+def _unshuffled(chain: list[Any]) -> Any:
+    """Copies of the samplers, with every item in turn in place of a permutation of them all.
+
+    Ranks that take turns with the batches of one permutation then still share out the dataset.
+    """
+    *outer, sampler = chain
+    permutes = isinstance(sampler, RandomSampler) and not sampler.replacement
+    if not permutes or len(sampler) != len(sampler.data_source):
+        return chain[0]
+    if not all(isinstance(each, BatchSampler) for each in outer):
+        return chain[0]
+    sampler = SequentialSampler(sampler.data_source)
+    for each in reversed(outer):
+        wrapper = copy.copy(each)
+        vars(wrapper).update({str(_inner_name(each)): sampler, "drop_last": False})
+        sampler = wrapper
+    return sampler

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from .._runtime import memory
+from .._runtime.devices import move, supported
 from .._runtime.linalg import spans
 from .._runtime.precision import HOST
 from .convert import float_dtype, from_numpy, sparse
@@ -22,11 +22,6 @@ def tile_height(entries_per_row: int) -> int:
     return min(max(_TILE_ENTRIES // max(entries_per_row, 1), 256), 16384)
 
 
-def is_stream(data: Any) -> bool:
-    """Whether `data` comes in batches or items, rather than as one array."""
-    return isinstance(data, DataLoader | Dataset | Iterator)
-
-
 class Rows(ABC):
     """Rows that can be read again and again. They arrive in `dtype`, on `device`, read-only."""
 
@@ -35,7 +30,7 @@ class Rows(ABC):
     dtype: torch.dtype
     device: torch.device
     is_sparse = False
-    held_bytes = 0  # of copies that were made to read the source
+    held_bytes = 0  # of copies that were made to read the source, on its own device
 
     @property
     def entries_per_row(self) -> int:
@@ -57,8 +52,8 @@ class DenseRows(Rows):
     def __init__(self, array: Any) -> None:
         self._array = array.detach() if isinstance(array, Tensor) else array
         self.count, self.width = array.shape
-        self.dtype = float_dtype(array)
         self.device = array.device if isinstance(array, Tensor) else HOST
+        self.dtype = supported(float_dtype(array), self.device)
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self._convert(self._array[span])) for span in spans(self.count, height))
@@ -66,13 +61,13 @@ class DenseRows(Rows):
     def take(self, positions: Tensor) -> Tensor:
         source = self._array
         if not isinstance(source, Tensor):
-            return self._convert(source[positions.cpu().numpy()])
+            return self._convert(source[positions.cpu().numpy() if len(positions) else slice(0, 0)])
         room = memory.zeros(len(positions), self.width, source.dtype, source.device)
         return self._convert(torch.index_select(source, 0, positions.to(source.device), out=room))
 
     def _convert(self, part: Any) -> Tensor:
         tensor = part if isinstance(part, Tensor) else from_numpy(part, self.dtype)
-        return tensor.to(self.device, self.dtype)
+        return move(tensor, self.device, self.dtype)
 
 
 class SparseRows(Rows):
@@ -105,7 +100,7 @@ class SparseRows(Rows):
         entries = (first - lengths.cumsum(0) + lengths)[rows]
         entries += torch.arange(len(rows), device=rows.device)
         indices = torch.stack([rows, self._columns[entries]]).to(self.device)
-        values = self._values[entries].to(self.device, self.dtype)
+        values = move(self._values[entries], self.device, self.dtype)
         return sparse(indices, values, (len(positions), self.width))
 
 

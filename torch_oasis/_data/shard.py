@@ -1,10 +1,9 @@
 """One rank's rows, checked, and placed among those of the other ranks."""
 
-import math
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,13 +11,12 @@ from torch import Tensor
 
 from .._runtime import checks, memory
 from .._runtime.comm import Comm
-from .._runtime.precision import HOST, widest, working
-from .convert import as_array, as_matrix, as_targets, as_tensor
-from .rows import Rows, in_memory, is_stream, tile_height
-from .stream import open_stream
-
-# The targets that a fit needs. With "either", integers are labels and floats are values.
-Needs = Literal["labels", "values", "either"] | None
+from .._runtime.precision import widest, working
+from .columns import Names
+from .convert import as_array, as_tensor
+from .gate import Form, as_rows, bad_value, open_source
+from .rows import Rows, in_memory, tile_height
+from .targets import Needs, join_targets, join_weights
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,11 @@ class Shard:
     variance: Tensor  # (d,), over all ranks
     memory_limit: int
     held_bytes: int  # the part of the limit that reading the rows has taken
-    targets: Tensor | None = None
+    targets: Tensor | None = None  # int64 labels, or values in the device's widest dtype
+    target_dtype: torch.dtype = torch.float32  # the narrowest that keeps the values' precision
+    weights: Tensor | None = None  # (n,), in the device's widest dtype
+    column_names: Names = None
+    form: Form = Form()  # noqa: RUF009
 
     def take(self, indices: Tensor) -> Tensor:
         """The rows at ascending global indices, on every rank."""
@@ -66,11 +68,6 @@ class Shard:
         return torch.where(step > 0, (self.mean / step).round() * step, self.mean)
 
 
-def as_rows(data: Any, width: int | None = None, memory_limit: int | None = None) -> Rows:
-    """The rows of any source, unchecked."""
-    return _open(data, width, memory_limit, labelled=False)[0]
-
-
 def as_input(x: Any, width: int) -> Tensor | Rows:
     """What a fitted module is called on: a matrix that autograd can follow, or else tiles."""
     shape = getattr(x, "shape", None)
@@ -100,6 +97,8 @@ def open_shard(
     *,
     targets: Any = None,
     needs: Needs = None,
+    weights: Any = None,
+    names: Names = None,
     width: int | None = None,
     dtype: torch.dtype = torch.float32,
     widen: bool = True,
@@ -110,15 +109,21 @@ def open_shard(
 
     Args:
         needs: The targets that are needed, if any. A loader's `(x, y)` batches can supply them.
+        weights: A weight for each row, in any form that targets may take.
+        names: The columns of an earlier fit, which those of a table are matched to.
         width: The width that the rows must have, if it is known.
         dtype: The precision to work in.
         widen: Whether float64 data raises it.
     """
-    rows, labels = _open(data, width, memory_limit, bool(needs) and targets is None)
+    labelled = bool(needs) and targets is None
+    source = open_source(data, width, names, device, memory_limit, labelled=labelled)
+    rows = source.rows
     if width is not None and rows.count:
         checks.width(rows.width, width)
-    own = [rows.count, rows.width, rows.is_sparse, rows.dtype.itemsize, socket.gethostname()]
-    counts, widths, layouts, sizes, hosts = zip(*comm.gather_json(own), strict=True)
+    host, weighted = socket.gethostname(), weights is not None
+    own = [rows.count, rows.width, rows.is_sparse, rows.dtype.itemsize, source.names]
+    everyone = comm.gather_json([*own, weighted, host])
+    counts, widths, layouts, sizes, headers, with_weights, hosts = zip(*everyone, strict=True)
     filled = [rank for rank, count in enumerate(counts) if count]
     if not filled or not any(widths[rank] for rank in filled):
         raise ValueError(
@@ -127,52 +132,26 @@ def open_shard(
         )
     width = comm.common("width", {rank: widths[rank] for rank in filled})
     is_sparse = comm.common("sparse rows", {rank: layouts[rank] for rank in filled})
+    if named := {rank: tuple(headers[rank]) for rank in filled if headers[rank]}:
+        names = comm.common("columns", named)
     device = device or rows.device
+    held_bytes = rows.held_bytes if rows.device.type == device.type else 0
     if not rows.count:
         nothing = torch.zeros(0, width, device=device)
         rows = in_memory(nothing.to_sparse() if is_sparse else nothing)
     double = widen and any(sizes[rank] == 8 for rank in filled)
     rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
     if memory_limit is None:
-        memory_limit = memory.default_limit(device, hosts.count(own[-1]))
+        memory_limit = memory.default_limit(device, hosts.count(host))
     mean, variance = _moments(rows, comm, counts)
-    leading = tuple(getattr(data, "shape", ()))[:-1]
-    if len(leading) > 1 and tuple(getattr(targets, "shape", ()))[: len(leading)] == leading:
-        targets = targets.reshape(-1, *targets.shape[len(leading) :])  # as the rows were
-    targets = labels if targets is None else targets
-    targets = _join_targets(targets, needs, rows, comm) if needs else None
     offset, total = sum(counts[: comm.rank]), sum(counts)
-    return Shard(rows, comm, offset, total, mean, variance, memory_limit, rows.held_bytes, targets)
-
-
-def _open(
-    data: Any, width: int | None, memory_limit: int | None, labelled: bool
-) -> tuple[Rows, Tensor | None]:
-    if isinstance(data, Rows):
-        return data, None
-    if is_stream(data):
-        return open_stream(data, width, (memory_limit or memory.default_limit(HOST)) // 4, labelled)
-    return in_memory(as_matrix(data, width)), None
-
-
-def _join_targets(targets: Any, needs: Needs, rows: Rows, comm: Comm) -> Tensor:
-    """Checked targets. An empty shard takes their form from the other ranks."""
-    form = None
-    if rows.count:
-        if targets is None:
-            raise ValueError("This fit needs targets; pass them, or a loader of (x, y) batches.")
-        targets = as_targets(targets, rows.count, rows.device)
-        real = targets.is_floating_point()
-        if needs == "labels" and real and (targets != targets.round()).any():
-            raise ValueError("Class labels must be whole numbers; for real values, use regression.")
-        kind = needs if needs != "either" else "values" if real else "labels"
-        form = [kind, *targets.shape[1:]]
-    forms = {rank: each for rank, each in enumerate(comm.gather_json(form)) if each}
-    kind, *shape = comm.common("targets", forms)
-    dtype = widest(rows.device) if kind == "values" else torch.int64
-    return (
-        targets.to(dtype) if rows.count else torch.zeros(0, *shape, dtype=dtype, device=rows.device)
-    )
+    shard = Shard(rows, comm, offset, total, mean, variance, memory_limit, held_bytes)
+    if needs:
+        targets, target_dtype = join_targets(targets, needs, source, device, comm)
+        shard = replace(shard, targets=targets, target_dtype=target_dtype)
+    if comm.common("sample_weight given", {rank: with_weights[rank] for rank in filled}):
+        shard = replace(shard, weights=join_weights(weights, source, device, comm))
+    return replace(shard, column_names=names, form=source.form)
 
 
 def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -199,17 +178,3 @@ def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, T
     reference = means[weights.argmax()]
     mean = reference + weights @ (means - reference)
     return mean, (weights @ (variances + (means - mean).square())).clamp(min=0)
-
-
-def bad_value(rows: Rows, name: str) -> ValueError:
-    """The error that locates the first NaN or inf."""
-    for span, x in rows.tiles(tile_height(rows.entries_per_row)):
-        values = x.values() if x.is_sparse else x
-        if len(bad := (~values.isfinite()).nonzero()):
-            row, column = (x.indices()[:, bad[0, 0]] if x.is_sparse else bad[0]).tolist()
-            value = float(values[tuple(bad[0])])
-            return ValueError(
-                f"{name} has {'NaN' if math.isnan(value) else value} at row {span.start + row}, "
-                f"column {column}; drop that row or fill in the value."
-            )
-    return ValueError(f"{name} is so large that its squares overflow; rescale it.")

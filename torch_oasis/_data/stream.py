@@ -1,66 +1,106 @@
 """Rows from Datasets, DataLoaders and iterators."""
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, Dataset, RandomSampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset
 
 from .._runtime import checks
+from .._runtime.devices import move
 from .._runtime.memory import readable
 from .._runtime.precision import HOST, working
-from .convert import as_matrix, as_tensor, float_dtype
-from .loaders import reordered
+from .columns import Names
+from .convert import as_named_array, as_tensor, flattened, holds_arrays
+from .loaders import Visit, in_dataset_order
 from .rows import Rows, in_memory
 
 _BATCH_SIZE = 1024
 _END = object()
 
 
-def open_stream(
-    source: Any, width: int | None, room: int, labelled: bool
-) -> tuple[Rows, Tensor | None]:
-    """Read a source once, and keep its rows if they fit in `room` bytes.
+class Batch(NamedTuple):
+    """One batch as a dense matrix."""
 
-    Returns the rows and, if `labelled`, the second item of its batches.
-    """
-    if type(source) is TensorDataset:
-        x, *rest = source.tensors
-        return in_memory(as_matrix(x, width)), rest[0] if rest and labelled else None
-    batches = _in_fixed_order(source)
+    x: Tensor
+    y: Any  # its second item, if it has one
+    leading: tuple[int, ...]  # the dimensions that were joined to make the rows
+    names: Names
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` comes in batches or items, rather than as one array."""
+    if isinstance(data, list | tuple) and data and holds_arrays(data[0]):  # as from list(loader)
+        shapes = {getattr(each, "shape", ()) for each in data[0]}
+        return len(shapes) > 1 or (len(data[0]) <= 2 and data[0][0].ndim == 2)
+    return isinstance(data, DataLoader | Dataset | Iterator)
+
+
+def batches_of(source: Any) -> tuple[Iterable[Any], Visit | None]:
+    """Batches whose order is the dataset's own, so that indices refer to the dataset."""
+    if isinstance(source, DataLoader):
+        return in_dataset_order(source)
+    items = isinstance(source, list | tuple) and source[0][0].ndim == 1
+    return DataLoader(source, _BATCH_SIZE) if items or isinstance(source, Dataset) else source, None
+
+
+def first_pass(
+    batches: Iterable[Any],
+    width: int | None,
+    names: Names,
+    room: Callable[[torch.device], int],
+    observe: Callable[[Batch], None],
+) -> tuple[Rows, Names]:
+    """Read the batches once, and keep their rows if they fit in the `room` of their device."""
     kept: list[Tensor] = []
-    labels: list[Tensor] = []
-    rows = StreamRows(batches, width)
-    size = 0
-    for x, y in _read(batches, width):
+    rows = StreamRows(batches, width, names)
+    size = limit = 0
+    for batch in _read(batches, width, names):
+        x, names = batch.x, batch.names
+        limit = limit if rows.count else room(x.device)
         rows.record(x)
-        if labelled and y is not None:
-            labels.append(torch.as_tensor(y, device=HOST).clone())
+        observe(batch)
         size += x.nbytes
-        if size <= room:
+        if size <= limit:
             kept.append(x.clone())  # a loader may reuse its buffer, or hold it in shared memory
         elif isinstance(batches, Iterator):
             raise MemoryError(
-                f"An iterator can be read only once, and its rows exceed the {readable(room)} "
+                f"An iterator can be read only once, and its rows exceed the {readable(limit)} "
                 "that can be kept; pass a Dataset, a DataLoader or a memory-mapped array."
             )
         else:
             kept.clear()
-    targets = torch.cat(labels) if labels else None
     if not kept:
-        return rows, targets
+        return rows, names
     held = in_memory(torch.cat(kept))
     held.held_bytes = size
-    return held, targets
+    return held, names
+
+
+def items_of(batches: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    """The first item of each batch, and its second or None."""
+    for batch in _isolated(batches):
+        if isinstance(batch, Mapping):
+            if len(batch) != 1:
+                raise TypeError(
+                    f"Batches must be x or (x, y), got a dict with keys {list(batch)}; "
+                    "give the loader a collate_fn that returns the rows."
+                )
+            (batch,) = batch.values()
+            if isinstance(batch, list):  # torch collates rows that are lists column by column
+                batch = torch.stack(batch, 1) if isinstance(batch[0], Tensor) else batch
+        paired = isinstance(batch, tuple | list) and hasattr(batch[0], "shape")
+        x, *rest = batch if paired else (batch,)
+        yield x, rest[0] if rest else None
 
 
 class StreamRows(Rows):
     """Batches too large to keep. Every pass must bring the same ones, which checksums verify."""
 
-    def __init__(self, batches: Iterable[Any], width: int | None) -> None:
-        self._batches, self._given_width = batches, width
+    def __init__(self, batches: Iterable[Any], width: int | None, names: Names) -> None:
+        self._batches, self._given_width, self._names = batches, width, names
         self._checksums: list[int] = []
         self.count, self.width, self.dtype, self.device = 0, width or 0, torch.float32, HOST
 
@@ -69,7 +109,7 @@ class StreamRows(Rows):
         if self.count:
             checks.width(x.shape[1], self.width)
         self.count, self.width, self.device = self.count + len(x), x.shape[1], x.device
-        self.dtype = working(self.dtype, float_dtype(x))
+        self.dtype = working(self.dtype, x.dtype)
         self._checksums.append(_checksum(x))
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
@@ -77,7 +117,7 @@ class StreamRows(Rows):
         waiting: list[Tensor] = []
         start = stop = 0
         for x in self._verified():
-            waiting.append(x.to(self.device, self.dtype, copy=True))
+            waiting.append(move(x, self.device, self.dtype).clone())
             stop += len(x)
             if stop - start >= height or stop == self.count:
                 parts = list(torch.cat(waiting).split(height))
@@ -92,13 +132,13 @@ class StreamRows(Rows):
         start = first = 0
         for x in self._verified():
             last = int(torch.searchsorted(positions, start + len(x)))
-            taken[first:last] = x[positions[first:last] - start]
+            taken[first:last] = move(x[positions[first:last] - start], self.device, self.dtype)
             start, first = start + len(x), last
         return taken
 
     def _verified(self) -> Iterator[Tensor]:
         expected = iter(self._checksums)
-        for x, _ in _read(self._batches, self._given_width):
+        for x, *_ in _read(self._batches, self._given_width, self._names):
             if _checksum(x) != next(expected, None):
                 break
             yield x
@@ -111,32 +151,12 @@ class StreamRows(Rows):
         )
 
 
-def _in_fixed_order(source: Any) -> Iterable[Any]:
-    """Batches whose order is the dataset's own, so that indices refer to the dataset."""
-    if isinstance(source, Dataset):
-        return DataLoader(source, _BATCH_SIZE)
-    if not isinstance(source, DataLoader) or type(source.sampler) is not RandomSampler:
-        return source
-    count = len(source.sampler)
-    if source.sampler.replacement or count != len(source.sampler.data_source):
-        return source
-    if source.batch_size is None:
-        return reordered(source, range(count))
-    return reordered(source, BatchSampler(range(count), source.batch_size, drop_last=False))
-
-
-def _read(batches: Iterable[Any], width: int | None) -> Iterator[tuple[Tensor, Any]]:
-    for batch in _isolated(batches):
-        if isinstance(batch, Mapping):
-            raise TypeError(
-                f"Batches must be x or (x, y), got a dict with keys {list(batch)}; "
-                "give the loader a collate_fn that returns the rows."
-            )
-        paired = isinstance(batch, tuple | list) and hasattr(batch[0], "shape")
-        x, *rest = batch if paired else (batch,)
-        matrix = as_tensor(as_matrix(x, width)).detach().to_dense()
+def _read(batches: Iterable[Any], width: int | None, names: Names) -> Iterator[Batch]:
+    for x, y in items_of(batches):
+        array, names = as_named_array(x, names)
+        matrix = as_tensor(flattened(array, width)).detach().to_dense()
         if len(matrix):
-            yield matrix, rest[0] if rest else None
+            yield Batch(matrix, y, tuple(array.shape[:-1]), names)
 
 
 def _isolated(batches: Iterable[Any]) -> Iterator[Any]:

@@ -50,7 +50,10 @@ def approximation_error(
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
         like = selection.cholesky
         width = selection._points.shape[1]
-        shard = open_shard(data, comm, width=width, dtype=like.dtype, device=like.device)
+        names = getattr(selection, "_column_names", None)
+        shard = open_shard(
+            data, comm, names=names, width=width, dtype=like.dtype, device=like.device
+        )
         matrix = _Matrix(selection, shard)
         sums = matrix.exact() if num_entries is None else matrix.sampled(num_entries, seed)
         error, norm = comm.sum(sums).tolist()

@@ -44,7 +44,7 @@ class Job:
         with full_precision(self.shard.rows.device):
             if refit:
                 self.kernel._fit(self.shard)
-            return select(
+            outcome = select(
                 self.shard,
                 self.kernel,
                 self.options,
@@ -52,3 +52,5 @@ class Job:
                 observer=observer,
                 padded=padded,
             )
+        outcome.selection._column_names = self.shard.column_names
+        return outcome
