@@ -7,11 +7,35 @@ os.environ["MPLBACKEND"] = "agg"
 import numpy as np
 import pytest
 import torch
+from accelerator import simulated
 from hypothesis import settings
 from ranks import Ranks
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device", help='a real device, such as "cuda" or "mps", in place of the simulated ones'
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        real = metafunc.config.getoption("--device")
+        names = [real] if real else ["simulated cuda", "simulated mps"]
+        metafunc.parametrize("device", names, indirect=True)
+
+
+@pytest.fixture
+def device(request):
+    """An accelerator: each simulated one in turn, or the real one that `--device` names."""
+    if request.param.startswith("simulated"):
+        with simulated(request.param.split()[1]) as accelerator:
+            yield accelerator.device
+    else:
+        yield torch.zeros(0, device=request.param).device
 
 
 @pytest.fixture(params=["cpu", "meta"])
