@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._data import as_rows
+from ._data import admit
 from ._runtime import checks
+from ._runtime.precision import HOST
 from ._selection.result import Selection
 
 __all__ = ["plot_landmarks", "plot_residuals"]
@@ -59,8 +60,9 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
 
     Rows of more than two features are shown by their first two principal components.
     """
-    rows, landmarks = as_rows(data), selection.landmarks.cpu().double()
-    checks.width(rows.width, landmarks.shape[1])
+    landmarks = selection.landmarks.cpu().double()
+    fitted_names = getattr(selection, "_column_names", None)
+    rows = admit(data, landmarks.shape[1], HOST, fitted_names, finite=True).rows
     count = min(rows.count, _MOST_POINTS, max(2**24 // rows.width, 2))
     drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
     points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()

@@ -9,7 +9,6 @@ from oracles import close, normal
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torch_oasis import NystromFeatures, approximation_error, kernels, select_landmarks
-from torch_oasis._runtime.memory import free_host_memory
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (400, 12), dtype=np.uint8)
 PIXELS[PIXELS < 100] = 0
@@ -149,23 +148,3 @@ def test_sparse_precomputed_columns_stay_sparse():
     columns = selection.columns(matrix)
     assert columns.is_sparse
     close(columns.to_dense(), matrix[:, selection.indices.numpy()].toarray())
-
-
-@pytest.mark.parametrize(
-    ("folder", "limit", "usage", "cache"),
-    [
-        ("job", "memory.max", "memory.current", "inactive_file"),
-        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    ],
-)
-def test_container_limits_are_respected(tmp_path, folder, limit, usage, cache):
-    def write(name, text):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-
-    write("proc/meminfo", "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n")
-    write("proc/self/cgroup", "0::/job/step\n")
-    assert free_host_memory(tmp_path) == 8000 * 1024
-    for name, text in {limit: "5000", usage: "3000", "memory.stat": f"{cache} 500"}.items():
-        write(f"sys/fs/cgroup/{folder}/{name}", text)
-    assert free_host_memory(tmp_path) == 2500

@@ -1,12 +1,14 @@
 """The simulated accelerator refuses and counts what a real one would."""
 
 import copy
+from unittest import mock
 
 import pytest
 import torch
 from accelerator import simulated
 from oracles import close, normal
 
+from torch_oasis._runtime.comm import Comm
 from torch_oasis._runtime.devices import factorise, move
 
 
@@ -56,3 +58,18 @@ def test_moves_and_factorisations_work_on_any_device(device):
     close(vectors * values @ vectors.T, x @ x.T, 1e-5)
     move(values, torch.device("cpu"), torch.float64).sum().backward()
     close(x.grad, 2 * x, 1e-5)
+
+
+def test_nccl_sends_from_the_bound_gpu_or_else_the_datas(ranks):
+    def body(rank, group):
+        def chosen(bound, data):
+            group.bound_device_id = bound
+            return str(Comm(group, torch.device(data)).device)
+
+        nccl = mock.patch("torch.distributed.get_backend_config", return_value="cuda:nccl")
+        with simulated("cuda"), nccl:
+            bound = chosen(torch.device("cuda:3"), "cuda:1")
+            found = [bound, chosen(None, "cuda:1"), chosen(None, "cuda"), chosen(None, "cpu")]
+        return [*found, chosen(None, "cuda:1")]
+
+    assert ranks.run(1, body) == [["cuda:3", "cuda:1", "cuda:0", "cuda:0", "cpu"]]

@@ -90,3 +90,11 @@ def test_failed_write_leaves_the_old_file(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize(("version", "warned"), [("2.9.1+cpu", True), ("2.10.0", False)])
+def test_loading_warns_where_torch_cannot_be_trusted(monkeypatch, recwarn, version, warned):
+    NystromFeatures(3, 5).fit(X).save("layer.pt")
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+    assert NystromFeatures.load("layer.pt").rank == 5
+    assert any("only files that you trust" in str(each.message) for each in recwarn) == warned

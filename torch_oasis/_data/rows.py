@@ -15,11 +15,14 @@ from .convert import float_dtype, from_numpy, sparse
 
 # Entries in a tile of rows and their features: enough to hide Python, few enough to stay in cache.
 _TILE_ENTRIES = 1 << 21
+# An accelerator needs far more to keep its cores busy between launches.
+_ACCELERATOR_SCALE = 16
 
 
-def tile_height(entries_per_row: int) -> int:
-    """How many rows to handle at once."""
-    return min(max(_TILE_ENTRIES // max(entries_per_row, 1), 256), 16384)
+def tile_height(entries_per_row: int, device: torch.device = HOST) -> int:
+    """How many rows to handle at once on `device`."""
+    scale = 1 if device.type == "cpu" else _ACCELERATOR_SCALE
+    return min(max(scale * _TILE_ENTRIES // max(entries_per_row, 1), 256), scale * 16384)
 
 
 class Rows(ABC):

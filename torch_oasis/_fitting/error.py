@@ -43,12 +43,12 @@ def approximation_error(
     """
     if not isinstance(selection, Selection):
         raise TypeError(f"Got a {type(selection).__name__}; pass the result of select_landmarks.")
-    with session(group) as comm, full_precision(selection.cholesky.device):
+    like = selection.cholesky
+    with session(group, like.device) as comm, full_precision(like.device):
         if num_entries is not None:
             num_entries = checks.count("num_entries", num_entries)
         seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
-        like = selection.cholesky
         width = selection._points.shape[1]
         names = getattr(selection, "_column_names", None)
         shard = open_shard(

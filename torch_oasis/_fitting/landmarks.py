@@ -62,10 +62,10 @@ def select_landmarks(
         >>> selection.indices, selection.stop_reason
         (tensor([1, 2]), 'exhausted')
     """
-    with session(group) as comm:
+    place = None if device is None else torch.device(device)
+    with session(group, place or (data.device if isinstance(data, Tensor) else None)) as comm:
         options = Options(
             num_landmarks, method, tol, trace_tol, time_limit, start, seed, memory_limit, progress
         )
-        place = None if device is None else torch.device(device)
         job = Job(data, targets, as_kernel(kernel), options, comm, device=place)
         return job.select().selection

@@ -20,6 +20,7 @@ Group: TypeAlias = "dist.ProcessGroup | None"
 
 _NOTE_SLOTS = 31
 _ERRORS = (ValueError, TypeError, MemoryError, OSError, RuntimeError)
+_OWN_GPU = "Each rank needs a GPU of its own: pass device_id to init_process_group."
 
 
 class LostContact(RuntimeError):
@@ -27,9 +28,13 @@ class LostContact(RuntimeError):
 
 
 class Comm:
-    """The ranks of one group. Results arrive on the device of the input."""
+    """The ranks of one group. Results arrive on the device of the input.
 
-    def __init__(self, group: Group = None) -> None:
+    NCCL's messages go through the GPU that the group is bound to, or else `device`, where the
+    work is done, or else the current one.
+    """
+
+    def __init__(self, group: Group = None, device: torch.device | None = None) -> None:
         self.group, self.rank, self.size, self.device = group, 0, 1, HOST
         self._settled = False  # the peers know of the failure, or cannot be told
         if group is None:
@@ -43,7 +48,7 @@ class Comm:
         # Unlike `get_backend`, this names the devices even if torch chose the backend itself.
         backends = dist.get_backend_config(group)
         if "cpu:" not in backends and "cuda:" in backends:
-            self.device = torch.device("cuda", torch.cuda.current_device())
+            self.device = _first_gpu(group.bound_device_id, device)
 
     @contextmanager
     def shared_failure(self) -> Iterator[None]:
@@ -205,10 +210,16 @@ class Comm:
             yield
         except RuntimeError as error:
             self._settled = True
+            advice = "" if self.device == HOST else f" It sent from {self.device}. {_OWN_GPU}"
             raise LostContact(
                 f"rank {self.rank} lost contact with its group: another rank died, or did not "
-                f"answer within the time-out. Look at the other ranks' logs. ({error})"
+                f"answer within the time-out. Look at the other ranks' logs.{advice} ({error})"
             ) from error
+
+
+def _first_gpu(*devices: torch.device | None) -> torch.device:
+    known = (each for each in devices if each and each.type == "cuda" and each.index is not None)
+    return next(known, None) or torch.device("cuda", torch.cuda.current_device())
 
 
 def _encode(text: str) -> Tensor:

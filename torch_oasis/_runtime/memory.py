@@ -1,7 +1,10 @@
 """How much memory there is, and how to get it quickly."""
 
 import os
+import re
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,47 +15,71 @@ _SAFE_SHARE = 0.7
 _HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
 _CACHE_LINE = 64
 _SMALL = 32 << 20  # bytes that any machine is taken to have free
-_UNKNOWN = 4 << 30
-_CGROUP_FILES = (  # folder, limit, usage, and the line of memory.stat that can be reclaimed
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+_CGROUP_FILES = (  # folder, limit, usage, and the prefix of the lines in memory.stat
+    ("", "memory.max", "memory.current", ""),
+    ("", "memory.high", "memory.current", ""),  # above it, the kernel throttles the process
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+_ULIMITS = {"Max address space": "VmSize:", "Max data size": "VmData:"}  # and what counts to each
 
 
 def default_limit(device: torch.device, neighbours: int = 1) -> int:
     """A safe share of the free memory, for one of `neighbours` ranks on this host."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return int(_SAFE_SHARE * (torch.cuda.mem_get_info(device)[0] + cached))
+    backend = getattr(torch, device.type, None)
+    if backend is not None and hasattr(backend, "mem_get_info"):  # it has memory of its own
+        cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+        return int(_SAFE_SHARE * (backend.mem_get_info(device)[0] + cached))
     # torchrun's count covers the host's ranks that are outside the group.
     neighbours = max(neighbours, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
-    return int(_SAFE_SHARE * free_host_memory() / neighbours)
+    free = free_host_memory(neighbours=neighbours)
+    if device.type == "mps":  # it may use a part of the host's
+        free = min(free, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
+    return int(_SAFE_SHARE * max(free, 0))
 
 
-def free_host_memory(root: Path = Path("/")) -> int:
-    """Free bytes on the host, within the limits of this process's container or Slurm job."""
+def free_host_memory(root: Path = Path("/"), neighbours: int = 1) -> int:
+    """This process's share of the host's free bytes, within its cgroup's limits and its own."""
     try:
-        free = 1024 * _field(root / "proc/meminfo", "MemAvailable:")
+        shared = 1024 * _field(root / "proc/meminfo", "MemAvailable:")
     except (OSError, LookupError):
-        free = _UNKNOWN
-        with suppress(AttributeError, ValueError, OSError):
-            free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+        import psutil  # a dependency on every system but Linux
+
+        return int(psutil.virtual_memory().available) // neighbours
+    share = min([shared, *_room_in_cgroups(root)]) // neighbours
+    return max(min([share, *_room_under_ulimits(root)]), 0)
+
+
+def _room_in_cgroups(root: Path) -> Iterator[int]:
+    """What each enclosing container or Slurm job has left. Cached files make way on demand."""
     groups = {Path()}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             own = Path(line.split(":", 2)[2].lstrip("/"))
             groups |= {own, *own.parents}
-    for group in groups:
-        for controller, limit, usage, reclaimable in _CGROUP_FILES:
-            folder = root / "sys/fs/cgroup" / controller / group
-            with suppress(OSError, ValueError, LookupError):  # absent, or "max"
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                free = min(free, room + _field(folder / "memory.stat", reclaimable))
-    return max(free, 0)
+    for group, (controller, limit, usage, prefix) in product(groups, _CGROUP_FILES):
+        folder = root / "sys/fs/cgroup" / controller / group
+        try:
+            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+        except (OSError, ValueError):  # absent, or "max"
+            continue
+        for cache in ("inactive_file", "active_file"):
+            with suppress(OSError, LookupError):
+                room += _field(folder / "memory.stat", prefix + cache)
+        yield room
+
+
+def _room_under_ulimits(root: Path) -> Iterator[int]:
+    with suppress(OSError, LookupError):
+        for line in (root / "proc/self/limits").read_text().splitlines():
+            found = re.match(r"(\D+?) +(\d+) ", line)
+            if found and found[1] in _ULIMITS:
+                used = 1024 * _field(root / "proc/self/status", _ULIMITS[found[1]])
+                yield int(found[2]) - used
 
 
 def _field(path: Path, name: str) -> int:
-    return int(dict(line.split()[:2] for line in path.read_text().splitlines())[name])
+    lines = (line.split() for line in path.read_text(errors="replace").splitlines())
+    return int({words[0]: words[1:] for words in lines if words}[name][0])
 
 
 def require(needed: float, limit: float, what: str, remedy: str) -> None:

@@ -11,7 +11,10 @@ from typing import Any, BinaryIO
 
 import torch
 
+from . import checks
+
 FORMAT_VERSION = 1
+_SAFE_TORCH = "2.10"  # before it, a crafted file can defeat weights_only (CVE-2026-24747)
 
 FilePath = str | os.PathLike[str]
 
@@ -65,6 +68,11 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
 def read_tensors(path: FilePath, expected: str) -> Any:
     """A `torch.save` file of primitives and tensors. Any other object in it is refused."""
     with Path(path).open("rb") as file:
+        if torch.__version__ < _SAFE_TORCH:  # torch's own comparison, by release number
+            checks.warn(
+                f"Under torch {torch.__version__}, a crafted file can run code as it is loaded "
+                f"(CVE-2026-24747); open only files that you trust, or use torch {_SAFE_TORCH}."
+            )
         try:
             with zipfile.ZipFile(file) as archive:  # torch does not verify the checksums
                 claimed = sum(member.file_size for member in archive.infolist())
