@@ -153,6 +153,11 @@ def test_the_datasets_targets_are_lined_up_with_any_sampler(name, limit):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+def test_a_ranks_part_keeps_its_samplers_order():
+    loader = LOADERS["distributed"]()
+    assert numbers_read(opened(loader, Y)).tolist() == list(loader.sampler)
+
+
 def test_accelerates_ranks_share_out_the_dataset():
     read = [numbers_read(opened(accelerated(rank, 2), Y)) for rank in range(2)]
     close(torch.cat(read).sort().values, Y)

@@ -73,7 +73,9 @@ def covers_dataset(loader: DataLoader[Any]) -> bool:
 def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | None]:
     """A loader that brings the same rows on every pass, with any shuffling undone.
 
-    A random sampler still decides which rows are read. There is no `Visit` if all are, in order.
+    A random sampler still decides which rows are read. One that takes a part of the dataset in a
+    repeatable order keeps it, since only `list(sampler)` tells the user which rows they are.
+    There is no `Visit` if all rows are read in order.
     """
     loader = unwrapped(loader)
     if isinstance(loader.dataset, IterableDataset):
@@ -90,13 +92,13 @@ def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | 
     if not keys or any(key.dtype.kind not in "iu" for key in keys):
         return loader, None
     positions = np.hstack(keys)
-    random = len(again) != len(keys) or not np.array_equal(positions, np.hstack(again))
-    random |= bool(getattr(chain[-1], "shuffle", False))
-    if random:
+    size = len(loader.dataset) if isinstance(loader.dataset, Sized) else -1
+    varies = len(again) != len(keys) or not np.array_equal(positions, np.hstack(again))
+    random = varies or bool(getattr(chain[-1], "shuffle", False))
+    if varies or (random and len(positions) == size):
         positions = np.sort(positions)
     parts = np.split(positions, np.cumsum([key.size for key in keys])[:-1])
     batches = [part.reshape(key.shape).tolist() for part, key in zip(parts, keys, strict=True)]
-    size = len(loader.dataset) if isinstance(loader.dataset, Sized) else -1
     whole = np.array_equal(positions, np.arange(size))
     return reordered(loader, batches), None if whole else Visit(positions, size, random)
 
