@@ -3,6 +3,7 @@
 import oracles
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -48,6 +49,15 @@ class Log(pl.loggers.Logger):
         return [step for step, key, _ in self.records if key == name]
 
 
+class Launched(LightningEnvironment):
+    """Tells Lightning that the ranks exist already."""
+
+    creates_processes_externally = True
+
+    def local_rank(self):
+        return torch.distributed.get_rank()
+
+
 def dataset(n=96):
     x, y = oracles.blobs(n)
     return TensorDataset(x.float(), y, torch.arange(n))
@@ -55,6 +65,10 @@ def dataset(n=96):
 
 def loader(n=96, **options):
     return DataLoader(dataset(n), batch_size=24, **options)
+
+
+def pairs():
+    return DataLoader(TensorDataset(*dataset().tensors[:2]), 24)
 
 
 def accuracy(model):

@@ -4,11 +4,13 @@ from . import _moved, kernels
 from ._fitting.error import approximation_error
 from ._fitting.landmarks import select_landmarks
 from ._layer.features import NystromFeatures
+from ._layer.head import KernelHead
 from ._models.omp import omp
 from ._models.ridge import KernelRidge, KernelRidgeClassifier
 from ._models.seed import SEED
 from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
 from ._selection.result import Selection
+from ._training.refresh import refresh_landmarks
 
 __version__ = "0.1.0"
 
@@ -16,6 +18,7 @@ __all__ = [
     "SEED",
     "DiffusionMap",
     "KernelEigen",
+    "KernelHead",
     "KernelPCA",
     "KernelRidge",
     "KernelRidgeClassifier",
@@ -25,6 +28,7 @@ __all__ = [
     "approximation_error",
     "kernels",
     "omp",
+    "refresh_landmarks",
     "select_landmarks",
 ]
 

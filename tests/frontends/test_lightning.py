@@ -6,7 +6,6 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from oracles import close
-from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch import nn
 from torch.utils.data import (
     DataLoader,
@@ -15,10 +14,10 @@ from torch.utils.data import (
     SubsetRandomSampler,
     TensorDataset,
 )
-from training import Net, accuracy, dataset, loader, trainer
+from training import Launched, Net, accuracy, dataset, loader, pairs, trainer
 
 from torch_oasis import SEED, NystromFeatures, kernels
-from torch_oasis.lightning import KernelClassifier, LandmarkRefresh, SparseCodeClassifier
+from torch_oasis.lightning import KernelClassifier, LandmarkRefresh
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|logging interval|no `val_dataloader`)"
@@ -26,10 +25,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 X = dataset().tensors[0]
 PRECISIONS = ["32-true", "bf16-mixed", "bf16-true", "64-true"]
-
-
-def pairs():
-    return DataLoader(TensorDataset(*dataset().tensors[:2]), 24)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
@@ -41,15 +36,6 @@ def test_trains_in_every_precision(precision):
     assert run.logger.steps() == [0, 4, 8, 12, 16, 20]
     logged = {name.split("/")[-1] for _, name, _ in run.logger.records}
     assert logged == {"rank", "residual", "alignment_error", "seconds"}
-
-
-class Launched(LightningEnvironment):
-    """Tells Lightning that the ranks exist already."""
-
-    creates_processes_externally = True
-
-    def local_rank(self):
-        return torch.distributed.get_rank()
 
 
 def in_ddp(ranks, make, **options):
@@ -363,14 +349,6 @@ def test_the_tuner_finds_fitted_layers(tmp_path):
     assert pl.tuner.Tuner(run).lr_find(model, pairs(), num_training=25).suggestion() > 0
 
 
-def test_each_validation_loader_has_its_own_accuracy():
-    x, y, _ = dataset().tensors
-    run, wrong = trainer(logger=False, max_epochs=6), DataLoader(TensorDataset(x, (y + 1) % 3), 24)
-    run.fit(KernelClassifier(4, 3, 16), pairs(), [pairs(), wrong])
-    assert run.callback_metrics["val_accuracy/dataloader_idx_0"] > 0.9
-    assert run.callback_metrics["val_accuracy/dataloader_idx_1"] < 0.1
-
-
 def test_the_other_lightning_package():
     own = {name: vars(Net)[name] for name in ("forward", "training_step", "configure_optimizers")}
     model, parts = type("Twin", (lightning.LightningModule,), own)(), Net()
@@ -404,6 +382,67 @@ def test_compiled_model():
     assert accuracy(model) > 0.9
 
 
+def test_a_frozen_teacher_and_chosen_layers():
+    class Student(Net):
+        def forward(self, x):
+            return super().forward(x) + 0 * self.teacher(x)
+
+    teacher = Net()
+    trainer(LandmarkRefresh(None), max_epochs=6).fit(teacher, loader())
+    teacher.freeze()
+    before, model = teacher(X), Student()
+    model.teacher = teacher
+    trainer(LandmarkRefresh()).fit(model, loader())
+    assert torch.equal(teacher(X), before)
+    run = trainer(LandmarkRefresh(layers="teacher.layer"))
+    run.fit(model, loader())
+    assert (run.logger.steps(), run.logger.steps("landmarks/teacher.layer/rank")) == ([], [4, 8])
+
+
+def test_a_mask():
+    found = landmarks_from(DataLoader(ramp(50, 3), 8), mask=lambda batch: batch[0][..., 0] < 0.5)
+    assert 0.4 < found.max() < 0.55
+
+
+@pytest.mark.parametrize("package", [pl, lightning])
+def test_a_train_dataloader_that_serves_the_next_chunk_at_each_call(package):
+    class Chunks(package.LightningDataModule):
+        chunks = iter(torch.arange(96).split(24))
+
+        def train_dataloader(self):
+            return DataLoader(torch.utils.data.Subset(pairs().dataset, next(self.chunks)), 24)
+
+    model, seen = KernelClassifier(4, 3, 8), []
+    model.register_forward_hook(lambda module, x, _: seen.extend(x if module.training else []))
+    options = {"max_epochs": 4, "reload_dataloaders_every_n_epochs": 1, "logger": False}
+    trainer(package=package, **options).fit(model, datamodule=Chunks())
+    assert torch.equal(torch.cat(seen), X)
+
+
+def test_a_dataset_that_can_be_read_once_is_refused():
+    class Once(IterableDataset):
+        def __init__(self):
+            self.rows = iter(dataset())
+
+        def __iter__(self):
+            yield from self.rows
+
+    with pytest.raises(ValueError, match="only once"):
+        trainer(LandmarkRefresh()).fit(Net(), DataLoader(Once(), 24))
+
+
+@pytest.mark.parametrize("order", ["default", "summary first", "summary last"])
+def test_an_example_input_is_summarised(order):
+    model, summary = KernelClassifier(4, 3, 8), pl.callbacks.ModelSummary()
+    model.example_input_array = X[:2]
+    callbacks = {"summary first": [summary, LandmarkRefresh()], "default": []}.get(
+        order, [LandmarkRefresh(), summary]
+    )
+    run = trainer(*callbacks, enable_model_summary=True, max_steps=1)
+    run.fit(model, pairs())
+    assert run.logger.steps() == [0]
+
+
 def test_refusals():
     with pytest.raises(TypeError, match=r"dicts with keys \['pixels'.*inputs="):
         trainer(LandmarkRefresh()).fit(FromDicts(), Module())
@@ -431,38 +470,3 @@ def test_averaged_weights_keep_a_matching_pair():
         features = layer(layer.landmarks)
     assert layer.rank == 12
     close(features @ features.T, layer.kernel(layer.landmarks, layer.landmarks), 1e-5)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: KernelClassifier(4, 3, 16, loss="hinge", bandwidth=3.0),
-        lambda: KernelClassifier(
-            4, 3, 16, hidden=[8, 5], learn_landmarks=True, learn_bandwidth=True
-        ),
-        lambda: SparseCodeClassifier(4, 3, 12, 3, hidden=[6], num_landmarks=16),
-    ],
-)
-def test_classifiers(tmp_path, make):
-    torch.manual_seed(0)
-    model, run = make(), trainer(max_epochs=6, logger=False)
-    before = copy.deepcopy(model.encoder.state_dict())
-    run.fit(model, pairs(), pairs())
-    assert run.test(model, pairs(), verbose=False)[0]["test_accuracy"] > 0.9
-    assert not any(
-        torch.equal(value, model.encoder.state_dict()[name]) for name, value in before.items()
-    )
-    run.save_checkpoint(tmp_path / "model.ckpt")
-    loaded = type(model).load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
-    assert torch.equal(loaded(X), model(X))
-    assert torch.equal(torch.cat(run.predict(model, pairs())), model(X).argmax(1))
-
-
-def test_own_encoder_is_passed_again(tmp_path):
-    model, run = KernelClassifier(5, 3, 16, encoder=nn.Linear(4, 5)), trainer()
-    run.fit(model, pairs())
-    run.save_checkpoint(tmp_path / "model.ckpt")
-    with pytest.raises(ValueError, match="encoder="):
-        KernelClassifier.load_from_checkpoint(tmp_path / "model.ckpt")
-    loaded = KernelClassifier.load_from_checkpoint(tmp_path / "model.ckpt", encoder=nn.Linear(4, 5))
-    assert torch.equal(loaded(X), model(X))

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning.utilities.seed import isolate_rng
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
+
+from .._runtime.precision import fitting
+from .layers import device_of
 
 
 def uses_batch_statistics(model: nn.Module) -> bool:
@@ -34,27 +36,45 @@ def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
                 setattr(norm, name, None)
 
     with ExitStack() as stack:
-        stack.enter_context(isolate_rng())
-        stack.enter_context(torch.no_grad())
+        stack.enter_context(_seeded(seed, device_of(model)))
+        stack.enter_context(fitting())
         # Compiled code ignores hooks that were added after it was traced.
         stack.enter_context(torch.compiler.set_stance("force_eager"))
-        # torch.manual_seed would also reseed accelerators that isolate_rng does not restore.
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed)
-        random.seed(seed)
         for each in model.modules():
             if isinstance(each, _BatchNorm) and each.training:
                 stack.callback(each.register_forward_pre_hook(hide_statistics).remove)
+            if isinstance(each, nn.parallel.DistributedDataParallel | nn.DataParallel):
+                # The one would wait for the other ranks, and the other would run copies.
+                stack.enter_context(replaced(each, "forward", each.module))
             stack.callback(setattr, each, "training", each.training)
             each.training = False
         yield
 
 
 @contextmanager
-def unlogged(module: nn.Module) -> Iterator[None]:
-    """Make a LightningModule's `log` do nothing."""
-    vars(module)["log"] = lambda *args, **kwargs: None
+def replaced(owner: object, method: str, stand_in: Any) -> Iterator[None]:
+    """Give one object another method for a while."""
+    own = vars(owner)
+    earlier = {method: own[method]} if method in own else {}
+    own[method] = stand_in
     try:
         yield
     finally:
-        del vars(module)["log"]
+        del own[method]
+        own.update(earlier)
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators of the host, and restore them and the device's afterwards."""
+    with ExitStack() as stack:
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        stack.callback(np.random.set_state, np.random.get_state())
+        stack.callback(random.setstate, random.getstate())
+        backend = torch.get_device_module(device)
+        if device.type != "cpu" and hasattr(backend, "get_rng_state") and backend.is_available():
+            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        torch.default_generator.manual_seed(seed)  # torch.manual_seed would reseed every device
+        np.random.seed(seed)
+        random.seed(seed)
+        yield

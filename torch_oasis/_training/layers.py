@@ -1,0 +1,116 @@
+"""Find the layers of a model that are to be worked on, through any wrappers."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._layer import NystromFeatures
+from .._layer.head import KernelHead
+from .._models.seed import SEED
+from .._runtime import checks
+from .._runtime.module import Model
+from .._runtime.precision import HOST
+
+Layer = KernelHead | NystromFeatures | SEED
+Choice = nn.Module | str | Iterable[nn.Module | str] | None
+
+# Each wrapper's class, and the attribute that holds what it wraps.
+_WRAPPERS = {
+    "DistributedDataParallel": "module",
+    "DataParallel": "module",
+    "OptimizedModule": "_orig_mod",
+    "_FabricModule": "module",
+}
+
+
+def is_any(instance: object, *names: str) -> bool:
+    """`isinstance` by the names of classes, whose packages need then not be imported."""
+    return any(base.__name__ in names for base in type(instance).__mro__)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The user's own module, without what DDP, Fabric or the compiler put around it."""
+    for wrapper, attribute in _WRAPPERS.items():
+        if is_any(model, wrapper):
+            return unwrapped(getattr(model, attribute))
+    return model
+
+
+def sharded_parts(model: nn.Module) -> list[Any]:
+    """The modules that `fully_shard` was applied to."""
+    return [each for each in model.modules() if is_any(each, "FSDPModule")]
+
+
+def device_of(model: nn.Module) -> torch.device:
+    """Where the model takes its inputs: the device of its first tensor."""
+    return next((each.device for each in chain(model.parameters(), model.buffers())), HOST)
+
+
+def capacity(layer: Layer) -> int:
+    """The most landmarks or atoms that a layer can hold."""
+    return layer.num_atoms if isinstance(layer, SEED) else layer.num_landmarks
+
+
+def output_width(layer: Layer) -> int:
+    """The last dimension of a layer's output."""
+    return layer.out_features if isinstance(layer, KernelHead) else capacity(layer)
+
+
+def all_layers(model: nn.Module) -> dict[str, Layer]:
+    """Every layer by its name. A head stands for the layer inside it."""
+    held = {each.layer for each in model.modules() if isinstance(each, KernelHead)}
+    modules = unwrapped(model).named_modules()
+    return {name: each for name, each in modules if isinstance(each, Layer) and each not in held}
+
+
+def chosen_layers(
+    model: nn.Module, choice: Choice, optimizers: Iterable[torch.optim.Optimizer]
+) -> dict[str, Layer]:
+    """The layers that `choice` names, and those inside the modules it names that are not frozen."""
+    model = unwrapped(model)
+    layers, trained = all_layers(model), _trained(model, optimizers)
+    chosen: set[nn.Module] = set()
+    for part in [model] if choice is None else _parts(model, choice):
+        inside = [each for each in layers.values() if each in part.modules()]
+        itself = [each for each in layers.values() if part in each.modules()]
+        if choice is not None and not (inside or itself):
+            raise ValueError(
+                f"layers includes a {type(part).__name__} that is no layer of this model and "
+                f"holds none; choose from {list(layers)}."
+            )
+        chosen.update(itself if choice is not None else [])
+        chosen.update(each for each in inside if not _is_frozen(model, each, trained))
+    return {name: each for name, each in layers.items() if each in chosen}
+
+
+def _parts(model: nn.Module, choice: Any) -> Iterator[nn.Module]:
+    named = dict(model.named_modules(remove_duplicate=False))
+    for each in [choice] if isinstance(choice, nn.Module | str) else choice:
+        yield each if isinstance(each, nn.Module) else named[checks.choice("layer", each, named)]
+
+
+def _trained(model: nn.Module, optimizers: Iterable[torch.optim.Optimizer]) -> set[torch.Tensor]:
+    """The parameters that training can change."""
+    learnable = {each for each in model.parameters() if each.requires_grad}
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    held = {each for group in groups for each in group["params"]}
+    # Optimizers that hold none of them work on copies, and so tell nothing.
+    return learnable & held or learnable
+
+
+def _is_frozen(model: nn.Module, layer: Layer, trained: set[torch.Tensor]) -> bool:
+    """Whether a fitted layer lies in a part of the model that does not learn."""
+    if not layer.is_fitted:
+        return False
+    if model.training and not layer.training:
+        return True
+    around = [each for each in model.modules() if layer in each.modules()]
+    for owner in reversed(around):  # from the layer outwards
+        if isinstance(owner, Model) and owner is not layer:
+            return True  # its weights were solved for these landmarks
+        if parameters := set(owner.parameters()):
+            return not parameters & trained
+    return False

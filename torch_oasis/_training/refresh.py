@@ -1,0 +1,189 @@
+"""Fit and refresh all the layers of a model."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.data import Dataset
+
+from .._layer import fitter
+from .._runtime import checks
+from .._runtime.comm import Comm, Group
+from .batches import Entry, Inputs
+from .capture import Collector
+from .isolation import undisturbed, uses_batch_statistics
+from .layers import (
+    Choice,
+    Layer,
+    all_layers,
+    capacity,
+    chosen_layers,
+    device_of,
+    is_any,
+    sharded_parts,
+)
+from .loaders import Draw
+from .runner import Runner
+
+Figures = dict[str, float]
+
+_DEFAULT_SAMPLES = 4096
+
+
+def refresh_landmarks(
+    model: nn.Module,
+    loader: Iterable[Any],
+    *,
+    inputs: Inputs = None,
+    targets: Entry = None,
+    mask: Entry = None,
+    layers: Choice = None,
+    max_samples: int | None = None,
+    optimizers: Iterable[Optimizer] | Optimizer = (),
+    group: Group = None,
+    seed: int = 0,
+) -> dict[str, Figures]:
+    """Fit a model's unfitted `KernelHead`, `NystromFeatures` and `SEED`, and refresh the rest.
+
+    The model runs on a sample of the batches, without gradients or dropout. Its modes and running
+    statistics, the loader's order and the global random state stay as they were.
+
+    Args:
+        model: Any module, also inside DDP, Fabric, `torch.compile` or `fully_shard`.
+        loader: A DataLoader, or any other iterable of batches.
+        inputs: How to run the model on a batch. By default `model(batch[0])`, or `model(**batch)`
+            for a dict. A key gives `model(batch[key])`, and a function is called as
+            `inputs(model, batch)`.
+        targets: Where `method="supervised"` finds them: a key, or a function of the batch. By
+            default `batch[1]`, or a key such as `"labels"`.
+        mask: A key, or a function of the batch, that gives true or 1 where a token or an example
+            counts. By default `"attention_mask"`, if batches have one.
+        layers: The modules, or their names, to work on. By default all that are not frozen.
+        max_samples: The most rows to choose from, over all ranks. By default 4,096, or four for
+            each landmark if that is more.
+        optimizers: Their state for learnable landmarks that move is cleared.
+        group: The ranks that choose together, which must all make this call. A model inside DDP
+            or `fully_shard` brings its own.
+        seed: Fixes the sample.
+
+    Returns:
+        For each layer by name, its `rank`, its `residual` (the relative trace error on the
+        sample), the `alignment_error` (the relative change in its output) and the `seconds`.
+
+    Example:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(20, 8), KernelHead(8, 3, 32))
+        >>> refresh_landmarks(model, torch.randn(500, 20).split(100))["1"]["rank"]
+        32
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model is a {type(model).__name__}; pass a torch.nn.Module.")
+    comm = Comm(_own_group(model) if group is None else group, device_of(model))
+    with comm.shared_failure():
+        _check(model, loader)
+        optimizers = [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers)
+        max_samples = None if max_samples is None else checks.count("max_samples", max_samples)
+        seed = checks.count("seed", seed, minimum=0)
+        chosen = chosen_layers(model, layers, optimizers)
+    if not chosen and layers is None:
+        checks.warn(
+            f"refresh_landmarks did nothing, since {list(all_layers(model))} are frozen; name "
+            "those to refresh in layers=."
+            if all_layers(model)
+            else "refresh_landmarks found no KernelHead, NystromFeatures or SEED in the model."
+        )
+    runner = Runner(model, loader, inputs, targets, mask)
+    return refresh_layers(runner, chosen, comm, optimizers, max_samples, [seed, 0], {})
+
+
+def refresh_layers(
+    runner: Runner,
+    layers: Mapping[str, Layer],
+    comm: Comm,
+    optimizers: Sequence[Optimizer],
+    max_samples: int | None,
+    seed: list[int],
+    tolerated: Mapping[str, float],
+) -> dict[str, Figures]:
+    """Take the layers in running order, so that each sees those before it already updated.
+
+    Args:
+        tolerated: For some layers, a residual on fresh rows up to which they are left alone.
+    """
+    comm.agree(layers=list(layers))
+    if not layers:
+        return {}
+    model, waiting, figures = runner.model, list(layers), {}
+    total = max_samples or max(_DEFAULT_SAMPLES, 4 * max(map(capacity, layers.values())))
+    draw = Draw(math.ceil(total / comm.size), seed, uses_batch_statistics(model), comm)
+    with undisturbed(model, int(np.random.default_rng([*seed, comm.rank]).integers(2**31))):
+        while waiting:
+            started, collector = time.perf_counter(), Collector(runner, waiting, draw)
+            with comm.shared_failure():
+                sample = collector.collect()
+            reached = [each for each in comm.gather_json(collector.found) if each is not None]
+            if not reached:
+                checks.warn(
+                    f"Running the model on training batches never called {waiting}, so they were "
+                    "left alone; check that there are batches, and see the `inputs` argument."
+                )
+                break
+            name, layer = reached[0], layers[reached[0]]
+            if collector.found != name or not sample:
+                sample = [torch.zeros(0, layer.in_features, device=device_of(layer))]
+            figures[name] = _refresh(layer, comm, optimizers, tolerated.get(name), *sample)
+            figures[name]["seconds"] = time.perf_counter() - started
+            waiting.remove(name)
+    return figures
+
+
+def _refresh(
+    layer: Layer,
+    comm: Comm,
+    optimizers: Sequence[Optimizer],
+    tolerated: float | None,
+    x: Tensor,
+    y: Tensor | None = None,
+) -> Figures:
+    figures = {}
+    if tolerated is not None and layer.is_fitted:
+        with comm.shared_failure():
+            traces = fitter(layer).drift(x)
+        unexplained, total = comm.sum(traces).tolist()
+        figures["fresh_residual"] = unexplained / (total or 1)
+        if figures["fresh_residual"] <= tolerated:
+            return figures
+    return figures | fitter(layer).refresh(x, y, comm.group, optimizers)._asdict()
+
+
+def _own_group(model: nn.Module) -> Group:
+    """The ranks over which the model is replicated or sharded, if it shows them."""
+    for each in model.modules():
+        if isinstance(each, nn.parallel.DistributedDataParallel):
+            return each.process_group
+    if not (parts := sharded_parts(model)):
+        return None
+    for part in parts:
+        part.reshard()  # only sharded parameters know their mesh
+    meshes = {each.device_mesh for each in model.parameters() if is_any(each, "DTensor")}
+    if len(meshes) == 1 and (mesh := meshes.pop()).ndim == 1:
+        return mesh.get_group()
+    return torch.distributed.group.WORLD
+
+
+def _check(model: nn.Module, loader: Any) -> None:
+    if any(is_any(each, "FullyShardedDataParallel", "DeepSpeedEngine") for each in model.modules()):
+        raise ValueError(
+            "refresh_landmarks cannot serve DeepSpeed or the first FSDP, which keep parameters in "
+            "flat copies; use DDP or fully_shard."
+        )
+    by_example = hasattr(loader, "shape") or isinstance(loader, Dataset)
+    if by_example or isinstance(loader, Mapping) or not isinstance(loader, Iterable):
+        raise TypeError(
+            f"loader is a {type(loader).__name__}, not an iterable of batches; pass a DataLoader, "
+            "or a list such as [batch] or x.split(256)."
+        )

@@ -1,0 +1,61 @@
+"""Read and run training batches as the Trainer would."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities import CombinedLoader
+from pytorch_lightning.utilities.signature_utils import is_param_in_hook_signature
+
+from .._training.batches import Entry, Inputs
+from .._training.isolation import replaced
+from .._training.loaders import Draw, side_loader
+from .._training.runner import Runner
+from ._private import before_transfer, shards_loaders
+
+
+class TrainerRunner(Runner):
+    """A `Runner` with the Trainer's loaders, transfer hooks and precision."""
+
+    def __init__(
+        self, trainer: Trainer, data: Any, inputs: Inputs, targets: Entry, mask: Entry
+    ) -> None:
+        self._trainer, self._module = trainer, trainer.lightning_module
+        self._loaders = getattr(data, "iterables", data)
+        super().__init__(self._module, None, inputs, targets, mask)
+        # A module need not have a forward method. Its step is then cut short at the layer, ahead
+        # of any optimising.
+        no_forward = type(self._module).forward.__qualname__ == "LightningModule.forward"
+        self.stops_at_layer = inputs is None and no_forward
+
+    def read(self, draw: Draw) -> Iterable[Any]:
+        combined = CombinedLoader(self._loaders, "max_size_cycle")  # as the Trainer does
+        loaders = combined.flattened
+        if any(isinstance(each, Iterator) for each in loaders):
+            raise ValueError(
+                "The training data is an iterator, and reading landmarks from it would take "
+                "batches away from training; pass a DataLoader or another re-iterable."
+            )
+        draw = replace(draw, mix=draw.mix or len(loaders) > 1)
+        shard = shards_loaders(self._trainer)
+        combined.flattened = [side_loader(each, draw, shard=shard) for each in loaders]
+        return (batch for batch, *_ in combined)
+
+    def place(self, batch: Any) -> Any:
+        batch = before_transfer(self._module, self._trainer.precision_plugin.convert_input(batch))
+        return self._trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+
+    def run(self, batch: Any) -> None:
+        with self._trainer.precision_plugin.forward_context():
+            if self.stops_at_layer:
+                self._training_step(batch)
+            else:
+                super().run(batch)
+
+    def _training_step(self, batch: Any) -> None:
+        step = self._module.training_step
+        indexed = is_param_in_hook_signature(step, "batch_idx", min_args=2)
+        # Lightning allows no logging from here.
+        with replaced(self._module, "log", lambda *args, **kwargs: None):
+            step(*((batch, 0) if indexed else (batch,)))
