@@ -50,8 +50,10 @@ def plot_residuals(
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
     if legend:
-        for text in ax.legend(lines, list(map(str, selections))).get_texts():
-            text.set_parse_math(False)
+        # Labels are set afterwards, since older matplotlib drops those that start with "_".
+        texts = ax.legend(lines, ["label"] * len(lines)).get_texts()
+        for text, name in zip(texts, selections, strict=True):
+            text.set(text=str(name), parse_math=False)
     return ax
 
 
