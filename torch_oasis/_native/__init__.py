@@ -1,5 +1,8 @@
-"""The compiled CPU core, and what it can be asked to compute."""
+"""The compiled CPU core. What it cannot serve it declines, and torch does the work instead."""
 
-from .formula import Formula, Profile
+from .core import describe
+from .formula import CANCELLATION, Formula, Profile
+from .fused import Fused, Tally
+from .products import add_product
 
-__all__ = ["Formula", "Profile"]
+__all__ = ["CANCELLATION", "Formula", "Fused", "Profile", "Tally", "add_product", "describe"]

@@ -6,6 +6,10 @@ from torch import Tensor
 
 Profile = Literal["gaussian", "matern12", "matern32", "matern52", "laplacian", "power", "cosine"]
 
+# The error that cancellation may leave in a scaled squared distance, and so in a kernel value,
+# by the bytes in a number.
+CANCELLATION = {4: 2.0**-18, 8: 2.0**-40}
+
 
 class Formula(NamedTuple):
     """With r = ‖(x − y) scale‖, in the 1-norm for `laplacian`, the profiles are:

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .. import _native
+from .tracing import is_traced, needs_gradient
+
 # Columns of a triangle that are handled at once. Narrow panels skip more of its zeros, and wide
 # ones make faster products.
 PANEL = 128
@@ -17,7 +20,16 @@ def spans(size: int, step: int) -> Iterator[slice]:
 
 def add_product(total: Tensor, left: Tensor, right: Tensor, alpha: float = 1) -> Tensor:
     """Add alpha · left · right to `total` in place, without gradients. Either may be transposed."""
+    if _native.add_product(total, left, right, alpha, lower=False):
+        return total
     return total.addmm_(left, right, alpha=alpha)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left · right, by `add_product` unless autograd or a compiler is following."""
+    if is_traced(left) or is_traced(right) or needs_gradient(left, right):
+        return left @ right
+    return add_product(left.new_zeros(len(left), right.shape[1]), left, right)
 
 
 def invert(lower: Tensor) -> Tensor:
@@ -31,7 +43,7 @@ def invert(lower: Tensor) -> Tensor:
     inverse = torch.zeros_like(lower)
     inverse[:half, :half] = first = invert(lower[:half, :half])
     inverse[half:, half:] = second = invert(lower[half:, half:])
-    inverse[half:, :half] = -(second @ (lower[half:, :half] @ first))
+    inverse[half:, :half] = -product(second, product(lower[half:, :half], first))
     return inverse
 
 
@@ -48,6 +60,8 @@ def times_upper(left: Tensor, upper: Tensor, *, out: Tensor) -> Tensor:
 
 def add_gram(total: Tensor, tile: Tensor) -> None:
     """Add tileᵀ tile to the lower triangle of `total`, skipping most of the upper one."""
+    if _native.add_product(total, tile.T, tile, 1, lower=True):
+        return
     for band in spans(tile.shape[1], 2 * PANEL):
         total[band, : band.stop].addmm_(tile[:, band].T, tile[:, : band.stop])
 

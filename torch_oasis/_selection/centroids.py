@@ -42,7 +42,7 @@ def lloyd(shard: Shard, centroids: Tensor, iterations: int) -> tuple[Tensor, flo
         sums = centroids.new_zeros(len(centroids), rows.width + 1, dtype=wide)
         totals, counts = sums[:, :-1], sums[:, -1]
         assign = Assignment(centroids, centre=not rows.is_sparse)
-        for _, x in rows.tiles(tile_height(rows.entries_per_row + len(centroids))):
+        for _, x in rows.tiles(tile_height(rows.entries_per_row + len(centroids), rows.device)):
             labels = assign(x)
             counts += labels.bincount(minlength=len(centroids))
             if x.is_sparse:

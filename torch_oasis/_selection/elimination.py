@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._runtime.linalg import add_product
 from .._runtime.precision import HOST
 from .basis import Basis
 from .residuals import Residuals, check_kernel_values
@@ -45,7 +46,7 @@ class Elimination:
         self.least_pivot = safe_pivot(self.floor, peak, caution)
         self.limit = min(limit, len(pool))
         self.indices = pool.indices.cpu().numpy()
-        self.residual: Array = pool.values.to(HOST, torch.float64, copy=True).numpy()
+        self.residual: Array = pool.values.cpu().to(torch.float64, copy=True).numpy()
         self.order: list[int] = []
         self._matrix = pool.unexplained(block, pool).to(HOST).double()
         self._rows = self._matrix.numpy()
@@ -61,7 +62,7 @@ class Elimination:
         """The current residual matrix."""
         pending = torch.from_numpy(self._columns[self._applied : len(self.order)])
         self._applied = len(self.order)
-        return self._matrix.addmm_(pending.T, pending, alpha=-1)
+        return add_product(self._matrix, pending.T, pending, -1)
 
     def pivot(self, position: int) -> Array:
         """Make a row of the pool a landmark, and return the pool's new feature."""

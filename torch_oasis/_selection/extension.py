@@ -1,53 +1,126 @@
 """The step that takes nearly all the time: new columns of F = C L⁻ᵀ for a tile of rows."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
+from .._native import Fused, Tally
 from .._runtime.linalg import PANEL, invert, spans
+from ..kernels._expansion import Columns
 from .basis import Basis
 
 _VECTOR_BYTES = 32
 # Below this width a float64 product is faster into columns. A float32 one prefers rows.
 _NARROW = 200
+_COPIES = 10  # of a tile's new columns, that tensor operations are allowed room for
 
 
-class Extension:
-    """Block forward substitution for the landmarks from `start` on, in reused scratch space."""
+class Extension(ABC):
+    """Block forward substitution for some landmarks, the last of the basis."""
 
-    def __init__(self, basis: Basis, start: int, height: int) -> None:
-        self._new = slice(start, basis.size)
+    @abstractmethod
+    def __call__(
+        self,
+        x: Tensor,
+        factor: Tensor | None,
+        residuals: Tensor | None = None,
+        tally: Tally | None = None,
+    ) -> None:
+        """Compute the new columns for the rows `x`.
+
+        Args:
+            factor: Has the earlier columns, and takes the new. With None, all must be new.
+            residuals: Are lowered by the columns of `tally`, which records how.
+        """
+
+    @abstractmethod
+    def entries_per_row(self, kept: bool) -> int:
+        """The scratch space that a row of a tile takes, with or without a factor to write to."""
+
+
+def extension(basis: Basis, start: int) -> Extension:
+    """The extension by the landmarks from `start` on."""
+    fused = Columns(basis.kernel, basis.points(start), basis.origin).fused(basis.cholesky)
+    return _Compiled(fused, basis, start) if fused else _Torch(basis, start)
+
+
+class _Compiled(Extension):
+    def __init__(self, fused: Fused, basis: Basis, start: int) -> None:
+        self._fused = fused
+        self._cholesky = fused.core.pack_cholesky(basis.cholesky[start : basis.size, : basis.size])
+
+    def __call__(
+        self,
+        x: Tensor,
+        factor: Tensor | None,
+        residuals: Tensor | None = None,
+        tally: Tally | None = None,
+    ) -> None:
+        x = x if self._fused.core.serves(x) else x.clone()  # a file's rows may be unaligned
+        self._fused.extend(x, self._cholesky, factor, residuals, tally)
+
+    def entries_per_row(self, kept: bool) -> int:
+        return 0
+
+
+class _Torch(Extension):
+    """The definition, in reused scratch space."""
+
+    def __init__(self, basis: Basis, start: int) -> None:
+        self._new, self._capacity = slice(start, basis.size), basis.capacity
         points, rows = _padded(basis, start)
-        self._columns = basis.kernel._bind(points, basis.origin)
+        self._columns = Columns(basis.kernel, points, basis.origin)
         self._earlier, corner = rows[:, :start].T, rows[:, start:]
         # A product with the small inverse runs up to three times as fast as a solve.
         self._panels = [
             (span, invert(corner[span, span]).T, corner[span.stop :, span].T)
             for span in spans(len(corner), PANEL)
         ]
-        self._scratch = corner.new_empty(2, height * len(corner))
+        self._scratch = corner.new_empty(2, 0)
 
-    def __call__(self, x: Tensor, factor: Tensor) -> Tensor:
-        """Fill in the new columns of `factor` for the rows `x`.
-
-        Returns their squares, which the next call overwrites.
-        """
-        height, width = x.shape[0], self._earlier.shape[1]
-        scratch = self._scratch[:, : height * width]
-        if scratch.dtype == torch.float64 and width < _NARROW:
-            block, solved = scratch.view(2, width, height).mT
-        else:
-            block, solved = scratch.view(2, height, width)
-        if (values := self._columns(x, block)) is not block:
-            block.copy_(values)
-        block.addmm_(factor[:, : self._new.start], self._earlier, alpha=-1)
+    def __call__(
+        self,
+        x: Tensor,
+        factor: Tensor | None,
+        residuals: Tensor | None = None,
+        tally: Tally | None = None,
+    ) -> None:
+        block, solved = self._room(x.shape[0])
+        self._columns(x, block)
+        if factor is not None:
+            block.addmm_(factor[:, : self._new.start], self._earlier, alpha=-1)
         for span, inverse, later in self._panels:
             panel = torch.mm(block[:, span], inverse, out=solved[:, span])
             if later.numel():
                 block[:, span.stop :].addmm_(panel, later, alpha=-1)
+        real = self._new.stop - self._new.start
         # The factor's rows lie far apart, so they are written once and the rest stays in cache.
-        real = slice(self._new.stop - self._new.start)
-        factor[:, self._new] = solved[:, real]
-        return solved.square_()[:, real]
+        if factor is not None:
+            factor[:, self._new] = solved[:, :real]
+        if residuals is not None and tally is not None:
+            _count(solved.square_()[:, tally.first - self._new.start : real], residuals, tally)
+
+    def entries_per_row(self, kept: bool) -> int:
+        # A kept factor's earlier columns only stream past, so a narrow block gets a tall tile.
+        return min(_COPIES * self._earlier.shape[1], self._capacity) if kept else self._capacity
+
+    def _room(self, height: int) -> Tensor:
+        width = self._earlier.shape[1]
+        if self._scratch.shape[1] < height * width:
+            self._scratch = self._scratch.new_empty(2, height * width)
+        scratch = self._scratch[:, : height * width]
+        if scratch.dtype == torch.float64 and width < _NARROW:
+            return scratch.view(2, width, height).mT
+        return scratch.view(2, height, width)
+
+
+def _count(squares: Tensor, residuals: Tensor, tally: Tally) -> None:
+    tally.explained.add_(squares.sum(0))
+    if tally.peaks is not None:
+        after = squares.cumsum(1).sub_(residuals[:, None].to(squares.dtype))
+        torch.maximum(tally.peaks, -after.amin(0), out=tally.peaks)
+    residuals -= squares.sum(1)
 
 
 def _padded(basis: Basis, start: int) -> tuple[Tensor, Tensor]:

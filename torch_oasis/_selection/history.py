@@ -28,15 +28,9 @@ class History:
         """Apply the newest landmarks to every row, tile by tile."""
         residuals = self._residuals
         pivots = basis.cholesky.diagonal()[residuals.level : basis.size]
-        explained = residuals.values.new_zeros(len(pivots))
-        peaks = torch.zeros_like(explained)
-        for before, squares in residuals.advancing(basis):
-            explained += squares.sum(0)
-            if not greedy:
-                after = squares.cumsum(1).sub_(before[:, None].to(squares.dtype))
-                torch.maximum(peaks, -after.amin(0), out=peaks)
+        _, explained, peaks = residuals.advance(basis, peaks=not greedy)
         # A greedy pivot is itself the largest residual that the landmarks before it left.
-        self._record(explained[1:], pivots[1:].square() if greedy else peaks[:-1], clock())
+        self._record(explained[1:], pivots[1:].square() if peaks is None else peaks[:-1], clock())
 
     def _record(self, explained: Tensor, peaks: Tensor, seconds: float) -> None:
         """Append a block's entries. The last comes from the residuals as they now stand.

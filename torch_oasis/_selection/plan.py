@@ -45,7 +45,8 @@ def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int
     spare = shard.memory_limit - fixed
     if height is None:
         height = min(
-            tile_height(capacity + rows.entries_per_row), max(spare // (16 * per_row), 256)
+            tile_height(capacity + rows.entries_per_row, rows.device),
+            max(spare // (16 * per_row), 256),
         )
     spare = max(spare - 4 * height * per_row, spare // 2)
     factor = size * rows.count * columns

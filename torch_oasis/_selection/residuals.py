@@ -9,15 +9,14 @@ import torch
 from torch import Tensor
 
 from .._data import Rows, in_memory
+from .._native import Tally
 from .._runtime.comm import Comm
-from .._runtime.linalg import spans
+from .._runtime.devices import move
+from .._runtime.linalg import add_product, spans
 from .._runtime.precision import widest
+from ..kernels._expansion import Columns
 from .basis import Basis
-from .extension import Extension
-
-# A narrow block gets a taller tile: one that would hold this many copies of its new columns.
-_COPIES = 10
-_NARROWEST = 8  # columns; narrower blocks get no taller tiles, since they are padded anyway
+from .extension import extension
 
 
 @dataclass
@@ -53,31 +52,25 @@ class Residuals:
             self, rows=in_memory(self.points().to(dtype)), factor=self.features.to(dtype)
         )
 
-    def advance(self, basis: Basis) -> None:
-        """Account for the landmarks added since the last time."""
-        for _ in self.advancing(basis):
-            pass
-
-    def advancing(self, basis: Basis) -> Iterator[tuple[Tensor, Tensor]]:
-        """`advance`, showing each tile's earlier residuals and squared new features."""
+    def advance(self, basis: Basis, *, peaks: bool = False) -> Tally:
+        """Account for the landmarks added since the last time, and tell what each of them did."""
         level, added = self.level, basis.size - self.level
-        if not added:
-            return
-        for span, _, _, squares in self._extended(basis, 0 if self.factor is None else level):
-            squares = squares[:, -added:]  # without a factor, the earlier columns come too
-            yield self.values[span], squares
-            self.values[span] -= squares.sum(1)
+        sums, maxima = self.values.new_zeros(2, added)
+        tally = Tally(level, sums, maxima if peaks else None)
+        if added:
+            self._extend(basis, 0 if self.factor is None else level, tally)
         check_kernel_values(self.values)
-        if len(self):  # round-off must not leave a landmark enough to be chosen again
+        if added and len(self):  # round-off must not leave a landmark enough to be chosen again
             new = basis.indices[level : basis.size]
             places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
             self.values[places[self.indices[places] == new]] = 0
         self.level = basis.size
+        return tally
 
     def tiles(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features. The residuals must be up to date."""
         if self.factor is None and basis.size:
-            return (tile[:3] for tile in self._extended(basis, 0))
+            return self._recomputed(basis)
         factor = self.factor if self.factor is not None else basis.cholesky.new_empty(len(self), 0)
         return ((span, x, factor[span, : basis.size]) for span, x in self.rows.tiles(self.height))
 
@@ -87,8 +80,7 @@ class Residuals:
             room = basis.cholesky.new_empty(len(positions), self.level)
         part = self._subset(positions, room)
         if self.level and self.factor is None:
-            for _ in part._extended(basis, 0):
-                pass
+            part._extend(basis, 0)
         elif self.level:
             torch.index_select(self.features, 0, positions, out=part.features)
         return part
@@ -114,23 +106,24 @@ class Residuals:
             points = comm.gather(points)
         else:
             parts.append(points)
-        joined, notes = comm.gather_with_note(torch.cat([p.double() for p in parts], 1), note)
-        indices, values, factor, *rest = joined.split([p.shape[1] for p in parts], 1)
-        return replace(
-            self,
-            rows=in_memory(rest[0].to(points.dtype).contiguous() if rest else points),
-            indices=indices[:, 0].long(),
-            values=values[:, 0].contiguous(),
-            factor=factor.to(points.dtype).contiguous(),
-        ), notes
+        message = torch.cat([move(part, comm.device, torch.float64) for part in parts], 1)
+        joined, notes = comm.gather_with_note(message, note)
+        pieces = joined.split([part.shape[1] for part in parts], 1)
+        indices, values, factor, *rest = (
+            move(piece, part.device, part.dtype).contiguous()
+            for piece, part in zip(pieces, parts, strict=True)
+        )
+        rows = in_memory(rest[0] if rest else points)
+        whole = replace(self, rows=rows, indices=indices[:, 0], values=values[:, 0], factor=factor)
+        return whole, notes
 
     def kernel_block(self, other: "Residuals", basis: Basis) -> Tensor:
         """The block of K between two pools."""
-        return basis.kernel._bind(other.points(), basis.origin)(self.points()).contiguous()
+        return Columns(basis.kernel, other.points(), basis.origin)(self.points()).contiguous()
 
     def unexplained(self, block: Tensor, other: "Residuals") -> Tensor:
         """Turn a `kernel_block` into that of the residual matrix K − F Fᵀ, in place."""
-        return block.addmm_(self.features, other.features.T, alpha=-1)
+        return add_product(block, self.features, other.features.T, -1)
 
     def _subset(self, positions: Tensor, room: Tensor) -> Self:
         return replace(
@@ -141,17 +134,21 @@ class Residuals:
             factor=room[: len(positions)],
         )
 
-    def _extended(self, basis: Basis, start: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-        """Each tile's place, rows, factor, and squared features from column `start` on."""
-        height, d = self.height, self.rows.entries_per_row
-        if self.factor is not None:  # the earlier columns only stream past, and take no room
-            entries, width = height * (basis.capacity + d), max(basis.size - start, _NARROWEST)
-            height = max(height, entries // (_COPIES * width + d))
-        extend = Extension(basis, start, min(height, len(self)))
-        spare = basis.cholesky.new_empty(height if self.factor is None else 0, basis.size)
+    def _extend(self, basis: Basis, start: int, tally: Tally | None = None) -> None:
+        """Compute the columns from `start` on. With a tally, lower the residuals by its columns."""
+        extend, d = extension(basis, start), self.rows.entries_per_row
+        room = self.height * (basis.capacity + d)
+        height = room // (d + extend.entries_per_row(kept=self.factor is not None))
         for span, x in self.rows.tiles(height):
-            factor = spare[: len(x)] if self.factor is None else self.factor[span]
-            yield span, x, factor, extend(x, factor)
+            factor = None if self.factor is None else self.factor[span]
+            extend(x, factor, self.values[span] if tally else None, tally)
+
+    def _recomputed(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        extend = extension(basis, 0)
+        spare = basis.cholesky.new_empty(min(self.height, len(self)), basis.size)
+        for span, x in self.rows.tiles(self.height):
+            extend(x, factor := spare[: len(x)])
+            yield span, x, factor
 
 
 def check_kernel_values(values: Tensor) -> None:

@@ -21,6 +21,7 @@ from .._runtime import checks
 from .._runtime.session import session
 from .._selection.diagnosis import IndefiniteKernelWarning
 from .._selection.options import Options
+from .._selection.result import map_of
 from .._selection.rules import RULES
 from ..kernels._feature_map import FeatureMap
 from ..kernels._names import named_kernel
@@ -132,7 +133,9 @@ class Nystroem(kernel_approximation.Nystroem):
             selection, features = Job(X, y, self._kernel(X), options, comm).select()
         # The width is always n_components. Rows that would add nothing get columns of zeros.
         spare = size - selection.rank
-        self.normalization_ = np.pad(selection._projection.numpy().T, (0, spare))
+        self.normalization_ = np.pad(
+            map_of(selection, selection.cholesky.dtype).projection.numpy().T, (0, spare)
+        )
         if selection.indices is None:
             self.component_indices_ = None
             self.components_ = np.pad(

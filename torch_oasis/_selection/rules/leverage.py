@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard
+from ..._runtime.devices import factorise
 from ..run import Run
 from .base import Rule, whole_matrix_bytes
 
@@ -45,7 +46,7 @@ class Leverage(Rule):
         for _ in range(_ITERATIONS):
             subspace = torch.linalg.qr(image).Q
             image = matrix @ subspace
-        values, vectors = torch.linalg.eigh(subspace.T @ image)
+        values, vectors = factorise(torch.linalg.eigh, subspace.T @ image)
         top = vectors[:, -rank:][:, values[-rank:] > self.run.floor]
         scores: Tensor = (subspace @ top).square().sum(1)
         return scores.cpu().double()

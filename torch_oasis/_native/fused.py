@@ -1,0 +1,118 @@
+"""A kernel bound to points, whose values the core uses while they are still in cache."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .core import Core, Panels, view
+from .formula import CANCELLATION, Formula
+
+# The numbers of src/jobs.h.
+_DOT, _COSINE, _EXPANSION, _SQUARES, _ABSOLUTE = range(5)
+_DECAY, _MATERN12, _MATERN32, _MATERN52, _POWER = range(5)
+
+# For each kernel of a distance: its profile, and the gain on the measure.
+_DISTANCES = {
+    "gaussian": (_DECAY, math.log2(math.e) / 2),
+    "laplacian": (_DECAY, math.log2(math.e)),
+    "matern12": (_MATERN12, 1.0),
+    "matern32": (_MATERN32, 1.0),
+    "matern52": (_MATERN52, 1.0),
+}
+_FEW_FEATURES = 16  # up to here, direct differences cost little beside the exponential
+
+
+class Tally(NamedTuple):
+    """What some columns of a factor do to the residuals. All are float64 on a CPU."""
+
+    first: int  # the first of those columns
+    explained: Tensor  # for each, the sum of its squares is added
+    peaks: Tensor | None  # for each, raised to the largest residual that it leaves
+
+
+class Fused:
+    """K(x, points) for plain tiles `x`, and what is computed from it."""
+
+    def __init__(self, core: Core, formula: Formula, points: Tensor, origin: Tensor | None) -> None:
+        self.core = core
+        if formula.profile in _DISTANCES:
+            self._bind_distance(formula, view(points), origin)
+        else:
+            measure = _COSINE if formula.profile == "cosine" else _DOT
+            ending = (float(formula.scale), formula.offset, formula.degree)
+            self._bind(view(points), measure, _POWER, 0.0, 1.0, *ending)
+
+    @classmethod
+    def of(cls, formula: Formula | None, points: Tensor, origin: Tensor | None) -> "Fused | None":
+        """The fused form, if the core serves these points."""
+        core = Core.serving(points) if formula is not None and points.numel() else None
+        return None if core is None or formula is None else cls(core, formula, points, origin)
+
+    def values(self, x: Tensor, out: Tensor) -> None:
+        """out = K(x, points)."""
+        self.core.call("values", self._kernel, view(x), view(out))
+
+    def expand(self, x: Tensor, weights: Panels, upper: bool, out: Tensor) -> None:
+        """out = K(x, points) · weights. `upper` promises zeros below their diagonal."""
+        self.core.call("expand", self._kernel, view(x), weights, upper, view(out))
+
+    def extend(
+        self,
+        x: Tensor,
+        cholesky: Panels,
+        factor: Tensor | None,
+        residuals: Tensor | None,
+        tally: Tally | None,
+    ) -> None:
+        """Compute the points' columns of `factor`. Without one, they must be all its columns."""
+        size = cholesky.array.shape[1]
+        first, *sums = tally or (size, None, None)
+        factor = None if factor is None else factor[:, :size]
+        target, *counts = (None if t is None else view(t) for t in (factor, residuals, *sums))
+        self.core.call("extend", self._kernel, view(x), cholesky, target, first, *counts)
+
+    def _bind_distance(self, formula: Formula, points: NDArray[Any], origin: Tensor | None) -> None:
+        """Take the expansion if its cancellation is within tolerance, and else direct differences.
+
+        The choice rests on the points alone, so a row's result never depends on its batch.
+        """
+        profile, gain = _DISTANCES[formula.profile]
+        scale = torch.as_tensor(formula.scale, dtype=torch.float64, device="cpu").detach().numpy()
+        laplacian = formula.profile == "laplacian"
+        # A square root that nothing smooths would halve the digits of an expansion.
+        expandable = not laplacian and profile != _MATERN12 and points.shape[1] > _FEW_FEATURES
+        centre: Any = 0.0
+        if expandable or scale.ndim:
+            centre = points.mean(0) if origin is None else view(origin)
+        if expandable:
+            largest = gain * self._bind(points, _EXPANSION, profile, centre, scale, gain)
+            if largest * np.finfo(points.dtype).eps <= CANCELLATION[points.itemsize]:
+                return
+        if not scale.ndim:
+            # Scaling rounds each coordinate, unless by a power of two. The rest can wait.
+            rest, exponent = math.frexp(float(scale))
+            centre, scale = 0.0, np.ldexp(1.0, exponent)
+            gain *= rest if laplacian else rest**2
+        self._bind(points, _ABSOLUTE if laplacian else _SQUARES, profile, centre, scale, gain)
+
+    def _bind(
+        self,
+        points: NDArray[Any],
+        measure: int,
+        profile: int,
+        centre: Any,
+        scale: Any,
+        gain: float,
+        offset: float = 0.0,
+        degree: int = 1,
+    ) -> float:
+        """Pack the points. For an expansion, returns the largest squared length among them."""
+        count, width = points.shape
+        centre, scale = (np.full(width, each, points.dtype) for each in (centre, scale))
+        panels = self.core.panels(width + 2 if measure == _EXPANSION else width, count)
+        self._kernel = (measure, profile, centre, scale, gain, offset, degree, panels)
+        return self.core.call("pack_points", self._kernel, points)

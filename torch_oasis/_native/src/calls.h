@@ -1,0 +1,166 @@
+// What Python can call. Each call checks its arguments, and shares the work among threads.
+#pragma once
+
+#include "arguments.h"
+#include "chunks.h"
+#include "packing.h"
+
+namespace oasis {
+
+constexpr double kProfileWork = 24;  // about the steps of an exponential
+constexpr double kCopyWork = 16;     // a copied entry, in multiply-adds
+
+template <class T>
+class Call {
+ public:
+  Call(const Width& code, const Routines<T>& routines, Index threads)
+      : code_(code), routines_(routines), threads_(threads) {}
+
+  // (matrix, panels, start): a matrix, or with start ≥ 0 a Cholesky factor's rows from there on.
+  PyObject* pack(PyObject* arguments) {
+    PyObject *source, *target;
+    Index start;
+    parse(arguments, "OOn", &source, &target, &start);
+    const auto panels = buffers_.panels<T>(target, "panels", Use::write, code_, kAny);
+    const auto from = read(source, "a matrix", panels.depth, panels.columns);
+    require(start < 0 || start == panels.depth - panels.columns, "a factor", "of the wrong size");
+    const Index threads = threads_for(kCopyWork * panels.depth * panels.columns, threads_);
+    run_tasks(divide_up(panels.columns, panels.width), threads, [&](Index number, Index) {
+      const Index first = number * panels.width;
+      const Panels<T> panel = panels.column_span(first, panels.width);
+      const Matrix<T> part = from.column_span(first, panel.columns);
+      start < 0 ? pack_panel(part, panel) : pack_cholesky(part.transposed(), start + first, panel);
+    });
+    Py_RETURN_NONE;
+  }
+
+  // (kernel, points): fills the kernel's panels, and returns the largest squared length.
+  PyObject* pack_points(PyObject* arguments) {
+    PyObject *formula, *source;
+    parse(arguments, "OO", &formula, &source);
+    const auto points = read(source, "points", kAny, kAny);
+    const auto kernel = buffers_.kernel<T>(formula, Use::write, code_, points.columns);
+    const Panels<T>& panels = kernel.points;
+    require(points.rows == panels.columns, "points", "that do not match their panels");
+    const Chunks<T> chunks(points.rows, kCopyWork * panels.depth, threads_, {panels.depth},
+                           panels.width);
+    std::vector<T> largest(chunks.tasks());
+    chunks.run([&](auto chunk) {
+      const T found = routines_.pack_points(kernel, chunk.of(points), chunk.first, chunk.room);
+      largest[chunk.task] = std::max(largest[chunk.task], found);
+    });
+    return PyFloat_FromDouble(*std::max_element(largest.begin(), largest.end()));
+  }
+
+  // (kernel, x, out)
+  PyObject* values(PyObject* arguments) {
+    PyObject *formula, *source, *target;
+    parse(arguments, "OOO", &formula, &source, &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
+    const auto out = written(target, "a result", x.rows, kernel.points.columns);
+    Chunks<T>(x.rows, work(kernel, 0), threads_, {kernel.points.depth}).run([&](auto chunk) {
+      routines_.values(kernel, chunk.of(x), chunk.of(out), chunk.room);
+    });
+    Py_RETURN_NONE;
+  }
+
+  // (kernel, x, weights, upper, out)
+  PyObject* expand(PyObject* arguments) {
+    PyObject *formula, *source, *packed, *target;
+    int upper;
+    parse(arguments, "OOOpO", &formula, &source, &packed, &upper, &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
+    const auto weights =
+        buffers_.panels<T>(packed, "weights", Use::read, code_, kernel.points.columns);
+    const auto out = written(target, "a result", x.rows, weights.columns);
+    const Needs needs = {kernel.points.depth, weights.columns};
+    Chunks<T>(x.rows, work(kernel, weights.columns), threads_, needs).run([&](auto chunk) {
+      routines_.expand(kernel, chunk.of(x), weights, upper, chunk.of(out), chunk.room);
+    });
+    Py_RETURN_NONE;
+  }
+
+  // (kernel, x, cholesky, factor or None, counted, residuals or None, explained, peaks or None)
+  PyObject* extend(PyObject* arguments) {
+    PyObject *formula, *source, *packed, *target, *residuals, *explained, *peaks;
+    Index counted;
+    parse(arguments, "OOOOnOOO", &formula, &source, &packed, &target, &counted, &residuals,
+          &explained, &peaks);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
+    const auto cholesky = buffers_.panels<T>(packed, "a Cholesky factor", Use::read, code_, kAny);
+    const Index size = cholesky.depth, start = size - cholesky.columns;
+    const bool alike =
+        cholesky.columns == kernel.points.columns && cholesky.width == kernel.points.width;
+    require(alike && start >= 0, "a Cholesky factor", "that does not match the points");
+    require(start <= counted && counted <= size, "a first column to count", "that is not new");
+    const bool kept = target != Py_None;
+    require(kept || start == 0, "no factor", "but only some of its columns to compute");
+    const auto factor = kept ? written(target, "a factor", x.rows, size) : Matrix<T>{};
+    const Index added = size - counted;
+    Tally tally = {};
+    if (residuals != Py_None) {
+      tally.residuals = buffers_.vector<double>(residuals, "residuals", Use::write, x.rows);
+      tally.explained = buffers_.vector<double>(explained, "sums", Use::write, added);
+      if (peaks != Py_None)
+        tally.peaks = buffers_.vector<double>(peaks, "peaks", Use::write, added);
+    }
+
+    const Extension<T> job = {kernel, cholesky, start, counted};
+    const Needs needs = {kernel.points.depth, kWidestPanel, kept ? 0 : size};
+    const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
+    TaskTallies tallies(tally, chunks.tasks(), added);
+    chunks.run([&](auto chunk) {
+      const Matrix<T> spare = {chunk.factor, chunk.rows, size, pitch<T>(size), 1};
+      routines_.extend(job, chunk.of(x), kept ? chunk.of(factor) : spare,
+                       tallies.of(chunk.task, chunk.first), chunk.room);
+    });
+    tallies.add_up();
+    Py_RETURN_NONE;
+  }
+
+  // (left, right, alpha, lower, total): with `lower`, little is added above the diagonal.
+  PyObject* multiply(PyObject* arguments) {
+    PyObject *source, *packed, *target;
+    double alpha;
+    int lower;
+    parse(arguments, "OOdpO", &source, &packed, &alpha, &lower, &target);
+    const auto left = read(source, "a left side", kAny, kAny);
+    const auto right = buffers_.panels<T>(packed, "a right side", Use::read, code_, left.columns);
+    const auto total = written(target, "a result", left.rows, right.columns);
+    const Needs needs = {std::min(left.columns, kLongestSum)};
+    Chunks<T>(left.rows, double(right.depth) * round_up(right.columns, right.width), threads_,
+              needs)
+        .run([&](auto chunk) {
+          // The longest rows of a triangle go first, so that the threads end together.
+          if (lower) chunk.first = left.rows - chunk.first - chunk.rows;
+          const Index columns =
+              lower ? std::min(chunk.first + chunk.rows, right.columns) : right.columns;
+          routines_.multiply(chunk.of(left), right, T(alpha),
+                             chunk.of(total).column_span(0, columns), chunk.room);
+        });
+    Py_RETURN_NONE;
+  }
+
+ private:
+  Matrix<T> read(PyObject* object, const char* name, Index rows, Index columns) {
+    return buffers_.matrix<T>(object, name, Use::read, rows, columns);
+  }
+  Matrix<T> written(PyObject* object, const char* name, Index rows, Index columns) {
+    return buffers_.matrix<T>(object, name, Use::write, rows, columns);
+  }
+  // A row's multiply-adds, with `more` of them for each point after its kernel value.
+  static double work(const Kernel<T>& kernel, Index more) {
+    const Panels<T>& points = kernel.points;
+    return round_up(points.columns, points.width) * (points.depth + kProfileWork + more);
+  }
+
+  const Width& code_;
+  const Routines<T>& routines_;
+  const Index threads_;
+  Buffers buffers_;
+};
+
+}  // namespace oasis

@@ -1,0 +1,62 @@
+// New columns of F = C L⁻ᵀ for a chunk of rows, and what they do to the residuals.
+
+// Raises each column's peak to the residuals that it leaves, given the new features' squares.
+template <class T>
+void raise_peaks(Matrix<T> squares, Index skipped, const double* residuals, double* peaks) {
+  const Index last = squares.columns - skipped - 1;
+  for (Index i = 0; i < squares.rows; i++) {
+    double left = residuals[i];
+    // Residuals only fall, so a row that starts below the lowest peak can raise none.
+    for (Index j = 0; j <= last && left > peaks[last]; j++) {
+      left -= squares.row(i)[skipped + j];
+      peaks[j] = std::max(peaks[j], left);
+    }
+  }
+}
+
+// Accounts for one panel of new features, and leaves their squares. `place` is that of its first
+// column in the tally, and is negative if some of its columns have been counted before.
+template <class T>
+void count_panel(Matrix<T> features, Index place, Tally tally) {
+  const Index skipped = std::max<Index>(-place, 0);
+  if (skipped >= features.columns) return;
+  for (Index i = 0; i < features.rows && skipped; i++) std::fill_n(features.row(i), skipped, T(0));
+  T explained[kWidestPanel];
+  for (Index j = 0; j < features.columns; j += kLanes<T>) {
+    Vector<T> sums{};
+    for (Index i = 0; i < features.rows; i++) {
+      const Vector<T> values = load(features.row(i) + j), squares = values * values;
+      store(features.row(i) + j, squares);
+      sums += squares;
+    }
+    store(explained + j, sums);
+  }
+  for (Index j = skipped; j < features.columns; j++) tally.explained[place + j] += explained[j];
+  if (tally.peaks) raise_peaks(features, skipped, tally.residuals, tally.peaks + place + skipped);
+  for (Index i = 0; i < features.rows; i++) {
+    Vector<T> sums{};
+    for (Index j = 0; j < features.columns; j += kLanes<T>) sums += load(features.row(i) + j);
+    tally.residuals[i] -= total<T>(sums);
+  }
+}
+
+// Block forward substitution. Nothing leaves the cache but each new entry of the factor, once.
+template <class T>
+void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally, Room<T> room) {
+  const Matrix<T> moved = move_rows(job.kernel, x, room.moved);
+  for (Index first = 0; first < job.cholesky.columns; first += job.cholesky.sweep()) {
+    const Matrix<T> block = kernel_block(job.kernel, moved, first, room.block);
+    const Panels<T> cholesky = job.cholesky.column_span(first, block.columns);
+    const Index known = job.start + first;
+    accumulate(factor.column_span(0, known), cholesky, block, true);
+    for (Index j = 0; j < block.columns; j += cholesky.width) {
+      const Panels<T> panel = cholesky.column_span(j, cholesky.width);
+      const Matrix<T> rest = block.column_span(j, panel.columns);
+      const Matrix<T> solved = scratch(room.sums, x.rows, panel.columns);
+      accumulate(factor.column_span(known, j), panel.depth_span(known, j), rest, true);
+      accumulate(rest, panel.depth_span(known + j, panel.columns), solved, false);
+      write(solved, factor.column_span(known + j, panel.columns));
+      if (tally.residuals) count_panel(solved, known + j - job.counted, tally);
+    }
+  }
+}

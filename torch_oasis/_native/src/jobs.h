@@ -1,0 +1,139 @@
+// What the core can be asked to do, in terms that no vector width enters.
+//
+// Every standard header that the vector code needs is included here, ahead of any change of
+// target, so that no wide instruction gets into a function that the widths share.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+
+namespace oasis {
+
+using Index = std::ptrdiff_t;
+
+constexpr Index kCacheLine = 64;
+constexpr Index kRowMultiple = 24;   // the height of every register tile divides it
+constexpr Index kWidestPanel = 64;   // entries
+constexpr Index kSweep = 256;        // columns whose sums are held at once, to stay in cache
+constexpr Index kDepthBytes = 2048;  // of each row that a product takes at once, likewise
+constexpr Index kLongestSum = 1024;  // terms that a plain product sums before it starts afresh
+
+constexpr Index divide_up(Index size, Index step) { return (size + step - 1) / step; }
+constexpr Index round_up(Index size, Index step) { return divide_up(size, step) * step; }
+
+// Entries from one row of scratch space to the next. An odd number of cache lines keeps the rows
+// out of each other's cache sets.
+template <class T>
+constexpr Index pitch(Index columns) {
+  constexpr Index line = kCacheLine / sizeof(T);
+  return (divide_up(columns, line) | 1) * line;
+}
+
+template <class T>
+struct Matrix {
+  T* data = nullptr;
+  Index rows = 0, columns = 0;
+  Index down = 0, across = 1;  // strides, in entries
+
+  T* row(Index i) const { return data + i * down; }
+  T& at(Index i, Index j) const { return data[i * down + j * across]; }
+  Matrix row_span(Index first, Index count) const {
+    return {row(first), count, columns, down, across};
+  }
+  Matrix column_span(Index first, Index count) const {
+    return {data + first * across, rows, count, down, across};
+  }
+  Matrix transposed() const { return {data, columns, rows, across, down}; }
+};
+
+// The right side of a product, cut into panels of `width` columns that each lie together in
+// memory. Zeros fill up the last.
+template <class T>
+struct Panels {
+  T* data = nullptr;
+  Index depth = 0, columns = 0, width = 1;
+  Index step = 0;  // entries from one panel to the next
+
+  T* panel(Index column) const { return data + column / width * step; }
+  Index sweep() const { return kSweep / width * width; }
+  // `first` must begin a panel.
+  Panels column_span(Index first, Index count) const {
+    return {panel(first), depth, std::min(count, columns - first), width, step};
+  }
+  Panels depth_span(Index first, Index count) const {
+    return {data + first * width, count, columns, width, step};
+  }
+};
+
+// What is summed over the features of two rows. `expansion` is the squared distance as one
+// product, [x, 1, |x|²] · [−2y, |y|², 1], and `squares` the same by direct differences.
+enum class Measure { dot, cosine, expansion, squares, absolute, count };
+// What becomes of that sum s, with t = gain · s. The first is 2^−t, and the last
+// (t + offset)^degree. Matérn's have r = √t.
+enum class Profile { decay, matern12, matern32, matern52, power, count };
+
+template <class T>
+struct Kernel {
+  Measure measure;
+  Profile profile;
+  const T *centre, *scale;  // rows are moved to (x − centre) · scale first
+  T gain, offset;
+  Index degree;
+  Panels<T> points;
+};
+
+constexpr Index measured_depth(Measure measure, Index features) {
+  return measure == Measure::expansion ? features + 2 : features;
+}
+
+// One thread's scratch space, for a chunk of rows.
+template <class T>
+struct Room {
+  T *moved, *block, *sums;
+};
+
+// New columns of the Cholesky factor, from column `start` on.
+template <class T>
+struct Extension {
+  Kernel<T> kernel;
+  Panels<T> cholesky;  // see pack_cholesky
+  Index start;
+  Index counted;  // the first column that the residuals have not yet had subtracted
+};
+
+// What the columns from `counted` on do to some rows. A null member is not wanted.
+struct Tally {
+  double* residuals;  // for each row, lowered in place
+  double* explained;  // for each column, the sum of its squares
+  double* peaks;      // for each column, the largest residual that it leaves
+};
+
+// Each routine serves one chunk of rows on one thread.
+template <class T>
+struct Routines {
+  T (*pack_points)(const Kernel<T>&, Matrix<T> points, Index column, Room<T>);
+  void (*values)(const Kernel<T>&, Matrix<T> x, Matrix<T> out, Room<T>);
+  void (*expand)(const Kernel<T>&, Matrix<T> x, Panels<T> weights, bool upper, Matrix<T> out,
+                 Room<T>);
+  void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Tally, Room<T>);
+  void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
+};
+
+// The code for one vector width.
+struct Width {
+  const char* name;
+  Index vector_bytes, most_vectors;  // the widest panel is `most_vectors` vectors
+  Routines<float> singles;
+  Routines<double> doubles;
+};
+
+extern const Width kPlain;
+#if defined(__x86_64__)
+extern const Width kAvx2, kAvx512;
+#endif
+
+}  // namespace oasis

@@ -1,0 +1,127 @@
+// Kernel values between a chunk of rows and packed points.
+
+// One row as (x − centre) · scale. Returns its squared length.
+template <class T>
+OASIS_INLINE T move_row(const Kernel<T>& kernel, Matrix<T> x, Index i, T* to) {
+  const Index whole = x.across == 1 ? x.columns / kLanes<T> * kLanes<T> : 0;
+  for (Index k = 0; k < whole; k += kLanes<T>) {
+    store(to + k, (load(x.row(i) + k) - load(kernel.centre + k)) * load(kernel.scale + k));
+  }
+  for (Index k = whole; k < x.columns; k++)
+    to[k] = (x.at(i, k) - kernel.centre[k]) * kernel.scale[k];
+  if (kernel.measure != Measure::expansion && kernel.measure != Measure::cosine) return 0;
+  Vector<T> squares{};
+  Index k = 0;
+  for (; k + kLanes<T> <= x.columns; k += kLanes<T>) squares += load(to + k) * load(to + k);
+  T square = total<T>(squares);
+  for (; k < x.columns; k++) square += to[k] * to[k];
+  return square;
+}
+
+// The rows as the left side of the kernel's measure.
+template <class T>
+Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
+  const Matrix<T> moved = scratch(room, x.rows, measured_depth(kernel.measure, x.columns));
+  for (Index i = 0; i < x.rows; i++) {
+    T* row = moved.row(i);
+    const T square = move_row(kernel, x, i, row);
+    if (kernel.measure == Measure::expansion) {
+      row[x.columns] = 1;
+      row[x.columns + 1] = square;
+    } else if (kernel.measure == Measure::cosine) {
+      const T inverse = square > 0 ? T(1 / __builtin_sqrt(square)) : 0;
+      for (Index k = 0; k < x.columns; k++) row[k] *= inverse;
+    }
+  }
+  return moved;
+}
+
+// Makes some points the right side of the measure, in the panel that begins at `column`. Returns
+// the largest squared length, which bounds what an expansion loses to cancellation.
+template <class T>
+T pack_points(const Kernel<T>& kernel, Matrix<T> points, Index column, Room<T> room) {
+  const Matrix<T> moved = move_rows(kernel, points, room.moved);
+  T largest = 0;
+  for (Index i = 0; i < moved.rows && kernel.measure == Measure::expansion; i++) {
+    T* row = moved.row(i);
+    for (Index k = 0; k < points.columns; k++) row[k] *= -2;
+    std::swap(row[points.columns], row[points.columns + 1]);
+    largest = std::max(largest, row[points.columns]);
+  }
+  pack_panel(moved.transposed(), kernel.points.column_span(column, moved.rows));
+  return largest;
+}
+
+template <Profile Kind, class T>
+OASIS_INLINE Vector<T> profile(Vector<T> t, T offset, Index degree) {
+  if constexpr (Kind == Profile::decay) {
+    return decay<T>(-t);
+  } else if constexpr (Kind == Profile::power) {
+    Vector<T> base = t + offset, power = splat(T(1));
+    for (; degree > 1; degree /= 2, base *= base) {
+      if (degree % 2) power *= base;
+    }
+    return power * base;
+  } else {
+    constexpr T log2_e = 1 / kTaylor<1>;
+    constexpr T farthest = kLowestExponent<T> / log2_e;  // which keeps the polynomial finite
+    const Vector<T> r = root<T>(clamp<T>(t, 0, farthest * farthest));
+    const Vector<T> falling = decay<T>(r * -log2_e);
+    if constexpr (Kind == Profile::matern12) return falling;
+    if constexpr (Kind == Profile::matern32) return falling * (r + 1);
+    return falling * ((r * T(1.0L / 3) + 1) * r + 1);
+  }
+}
+
+template <Profile Kind, class T>
+void apply_profile(const Kernel<T>& kernel, Matrix<T> block) {
+  const T gain = kernel.gain, offset = kernel.offset;
+  const Index degree = kernel.degree;
+  // Four rows at a time, since one exponential is a long chain of steps that wait for each other.
+  // The tiles have filled the rows up to an even number.
+  for (Index i = 0; i < block.rows; i += 4) {
+    const Index second = std::min(i + 2, (block.rows - 1) / 2 * 2);
+    T* const rows[] = {block.row(i), block.row(i + 1), block.row(second), block.row(second + 1)};
+    for (Index j = 0; j < block.columns; j += kLanes<T>) {
+      Vector<T> values[4];
+      OASIS_UNROLL for (int r = 0; r < 4; r++) {
+        values[r] = profile<Kind, T>(load(rows[r] + j) * gain, offset, degree);
+      }
+      OASIS_UNROLL for (int r = 0; r < 4; r++) store(rows[r] + j, values[r]);
+    }
+  }
+}
+
+// The kernel between moved rows and one sweep of the points, from `column` on.
+template <class T>
+Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> moved, Index column, T* room) {
+  const Panels<T> points = kernel.points.column_span(column, kernel.points.sweep());
+  const Matrix<T> block = scratch(room, moved.rows, points.columns);
+  switch (kernel.measure) {
+    case Measure::squares:
+      accumulate<Term::square>(moved, points, block, false);
+      break;
+    case Measure::absolute:
+      accumulate<Term::absolute>(moved, points, block, false);
+      break;
+    default:
+      accumulate(moved, points, block, false);
+  }
+  switch (kernel.profile) {
+    case Profile::decay:
+      apply_profile<Profile::decay>(kernel, block);
+      break;
+    case Profile::matern12:
+      apply_profile<Profile::matern12>(kernel, block);
+      break;
+    case Profile::matern32:
+      apply_profile<Profile::matern32>(kernel, block);
+      break;
+    case Profile::matern52:
+      apply_profile<Profile::matern52>(kernel, block);
+      break;
+    default:
+      apply_profile<Profile::power>(kernel, block);
+  }
+  return block;
+}

@@ -1,0 +1,100 @@
+// The register tile, and the loops that lead it over a product.
+
+enum class Term { product, square, absolute };
+
+template <Term Kind, class T>
+OASIS_INLINE Vector<T> add_term(Vector<T> sum, Vector<T> left, Vector<T> right) {
+  if constexpr (Kind == Term::product) return sum + left * right;
+  const Vector<T> difference = right - left;
+  if constexpr (Kind == Term::square) return sum + difference * difference;
+  return sum + magnitude<T>(difference);
+}
+
+// The sums, a row of the panel, one entry of the left side and a difference must fit in registers.
+constexpr int kMostVectors = kRegisters / 8;
+constexpr int tile_height(int vectors) { return (kRegisters - 2) / vectors - 1 >= 8 ? 8 : 6; }
+
+// Sums terms of Rows rows of `left` and Vectors vectors of a panel's columns into `out`, which is
+// scratch space that has room for whole tiles. Each sum runs in the order of the depth, so no
+// result depends on where its row lies or on which thread has it.
+template <Term Kind, int Rows, int Vectors, class T>
+OASIS_INLINE void tile(Matrix<T> left, const T* right, Index width, Matrix<T> out, bool resume) {
+  constexpr Index line = kCacheLine / sizeof(T);
+  const T* rows[Rows];
+  Vector<T> sums[Rows][Vectors];
+  OASIS_UNROLL for (int i = 0; i < Rows; i++) {
+    rows[i] = left.row(std::min<Index>(i, left.rows - 1));
+    OASIS_UNROLL for (int j = 0; j < Vectors; j++) {
+      sums[i][j] = resume ? load(out.row(i) + j * kLanes<T>) : Vector<T>{};
+    }
+  }
+  // Rows are short and far apart, which the processor's own prefetching does not follow.
+  const std::uintptr_t next_tile = Rows * left.down * sizeof(T);
+  for (Index k = 0, place = 0; k < left.columns; k++, place += left.across, right += width) {
+    if (k % line == 0) {
+      OASIS_UNROLL for (int i = 0; i < Rows; i++) {
+        __builtin_prefetch((const void*)(std::uintptr_t(rows[i] + place) + next_tile), 0, 2);
+      }
+    }
+    Vector<T> columns[Vectors];
+    OASIS_UNROLL for (int j = 0; j < Vectors; j++) columns[j] = load(right + j * kLanes<T>);
+    OASIS_UNROLL for (int i = 0; i < Rows; i++) {
+      const Vector<T> entry = splat(rows[i][place]);
+      OASIS_UNROLL for (int j = 0; j < Vectors; j++) {
+        sums[i][j] = add_term<Kind, T>(sums[i][j], entry, columns[j]);
+      }
+    }
+  }
+  OASIS_UNROLL for (int i = 0; i < Rows; i++) {
+    OASIS_UNROLL for (int j = 0; j < Vectors; j++) store(out.row(i) + j * kLanes<T>, sums[i][j]);
+  }
+}
+
+// All rows against one panel, with the narrowest tile that covers its columns.
+template <Term Kind, int Vectors, class T>
+__attribute__((noinline)) void down_panel(Matrix<T> left, Panels<T> panel, Matrix<T> out,
+                                          bool resume) {
+  if constexpr (Vectors > 1) {
+    if (panel.columns <= (Vectors - 1) * kLanes<T>) {
+      return down_panel<Kind, Vectors - 1>(left, panel, out, resume);
+    }
+  }
+  constexpr int height = tile_height(Vectors);
+  static_assert(kRowMultiple % height == 0 && Vectors * kLanes<T> <= kWidestPanel);
+  for (Index i = 0; i < left.rows; i += height) {
+    tile<Kind, height, Vectors>(left.row_span(i, left.rows - i), panel.data, panel.width,
+                                out.row_span(i, height), resume);
+  }
+}
+
+// out = left · right, or with `resume` out += left · right, where a Term stands for each product.
+template <Term Kind = Term::product, class T>
+void accumulate(Matrix<T> left, Panels<T> right, Matrix<T> out, bool resume) {
+  if (left.columns == 0) return;
+  const Index blocks = divide_up(left.columns, kDepthBytes / sizeof(T));
+  const Index step = divide_up(left.columns, blocks);
+  for (Index k = 0; k < left.columns; k += step) {
+    const Index depth = std::min(step, left.columns - k);
+    for (Index j = 0; j < right.columns; j += right.width) {
+      const Panels<T> panel = right.column_span(j, right.width).depth_span(k, depth);
+      down_panel<Kind, kMostVectors>(left.column_span(k, depth), panel,
+                                     out.column_span(j, panel.columns), resume || k > 0);
+    }
+  }
+}
+
+// A matrix in scratch space, whose rows begin on cache lines.
+template <class T>
+Matrix<T> scratch(T* room, Index rows, Index columns) {
+  return {room, rows, columns, pitch<T>(columns), 1};
+}
+
+// Copies from scratch space, and touches nothing beyond the columns of `to`.
+template <class T>
+void write(Matrix<T> from, Matrix<T> to) {
+  const Index whole = to.across == 1 ? to.columns / kLanes<T> * kLanes<T> : 0;
+  for (Index i = 0; i < to.rows; i++) {
+    for (Index j = 0; j < whole; j += kLanes<T>) store(to.row(i) + j, load(from.row(i) + j));
+    for (Index j = whole; j < to.columns; j++) to.at(i, j) = from.row(i)[j];
+  }
+}
