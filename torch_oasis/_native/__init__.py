@@ -3,6 +3,6 @@
 from .core import describe
 from .formula import CANCELLATION, Formula, Profile
 from .fused import Fused, Tally
-from .products import add_product
+from .products import add_product, column_sums
 
-__all__ = ["CANCELLATION", "Formula", "Fused", "Profile", "Tally", "add_product", "describe"]
+__all__ = ["CANCELLATION", "Formula", "Fused", "Profile", "Tally", "add_product", "column_sums", "describe"]

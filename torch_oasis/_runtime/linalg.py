@@ -66,9 +66,17 @@ def add_gram(total: Tensor, tile: Tensor) -> None:
         total[band, : band.stop].addmm_(tile[:, band].T, tile[:, : band.stop])
 
 
+def column_sums(x: Tensor, shift: Tensor) -> Tensor:
+    """The `(2, d)` sums of x − shift and of its square, in the dtype of `shift`."""
+    if (sums := _native.column_sums(x, shift)) is not None:
+        return sums.to(shift.dtype)
+    centred = x - shift
+    return torch.stack([centred.sum(0), centred.square_().sum(0)])
+
+
 def symmetric(lower: Tensor) -> Tensor:
     """The whole matrix from what `add_gram` made."""
-    return lower.tril() + lower.tril(-1).T
+    return lower.tril().add_(lower.tril(-1).T)
 
 
 def inverse_lengths(squares: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ class Buffers {
             "of the wrong depth");
     require(columns > 0 && (columns - 1) / width + 1 == view.shape[0], name,
             "with the wrong number of panels");
-    return {static_cast<T*>(view.buf), view.shape[1], columns, width, view.shape[1] * width};
+    return {static_cast<T*>(view.buf), view.shape[1], columns, width, view.shape[1] * width, width};
   }
 
   template <class T>

@@ -99,6 +99,7 @@ class Call {
     const bool kept = target != Py_None;
     require(kept || start == 0, "no factor", "but only some of its columns to compute");
     const auto factor = kept ? written(target, "a factor", x.rows, size) : Matrix<T>{};
+    require(gapless(factor), "a factor", "with gaps in its rows");
     const Index added = size - counted;
     Tally tally = {};
     if (residuals != Py_None) {
@@ -113,7 +114,7 @@ class Call {
     const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
     TaskTallies tallies(tally, chunks.tasks(), added);
     chunks.run([&](auto chunk) {
-      const Matrix<T> spare = {chunk.factor, chunk.rows, size, pitch<T>(size), 1};
+      const Matrix<T> spare = {chunk.room.factor, chunk.rows, size, pitch<T>(size), 1};
       routines_.extend(job, chunk.of(x), kept ? chunk.of(factor) : spare,
                        tallies.of(chunk.task, chunk.first), chunk.room);
     });
@@ -144,7 +145,48 @@ class Call {
     Py_RETURN_NONE;
   }
 
+  // (left, right, alpha, total), for a left side of a few rows.
+  PyObject* multiply_flat(PyObject* arguments) {
+    PyObject *first, *second, *target;
+    double alpha;
+    parse(arguments, "OOdO", &first, &second, &alpha, &target);
+    const auto left = read(first, "a left side", kAny, kAny);
+    const auto right = read(second, "a right side", left.columns, kAny);
+    const auto total = written(target, "a result", left.rows, right.columns);
+    require(gapless(left) && gapless(right), "a side", "with gaps in its rows");
+    if (left.rows == 0) Py_RETURN_NONE;
+    constexpr Index step = kDepthBytes / sizeof(T);
+    const Index threads = threads_for(kCopyWork * right.rows * right.columns, threads_);
+    const Rooms<T> rooms(threads, left.rows, {0, step});
+    run_tasks(divide_up(right.columns, step), threads, [&](Index number, Index thread) {
+      const Index column = number * step, count = std::min(step, right.columns - column);
+      routines_.multiply_flat(left, right.column_span(column, count), T(alpha),
+                              total.column_span(column, count), rooms[thread]);
+    });
+    Py_RETURN_NONE;
+  }
+
+  // (x, shift, sums): `sums` is (parts, 2 d), with each part of the rows adding to its own.
+  PyObject* moments(PyObject* arguments) {
+    PyObject *source, *centre, *target;
+    parse(arguments, "OOO", &source, &centre, &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto shift = buffers_.vector<double>(centre, "a shift", Use::read, x.columns);
+    const auto sums = buffers_.matrix<double>(target, "sums", Use::write, kAny, 2 * x.columns);
+    require(gapless(x) && sums.across == 1 && sums.rows > 0, "rows or sums", "with gaps");
+    const Index step = std::max<Index>(divide_up(x.rows, sums.rows), 1);
+    const Index threads = threads_for(kCopyWork * x.rows * x.columns, threads_);
+    run_tasks(divide_up(x.rows, step), threads, [&](Index part, Index) {
+      const Matrix<T> rows = x.row_span(part * step, std::min(step, x.rows - part * step));
+      routines_.moments(rows, shift, {sums.row(part), 2, x.columns, x.columns, 1});
+    });
+    Py_RETURN_NONE;
+  }
+
  private:
+  static bool gapless(Matrix<T> matrix) {
+    return matrix.across == 1 || matrix.columns <= 1 || matrix.rows == 0;
+  }
   Matrix<T> read(PyObject* object, const char* name, Index rows, Index columns) {
     return buffers_.matrix<T>(object, name, Use::read, rows, columns);
   }

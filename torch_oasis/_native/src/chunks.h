@@ -23,21 +23,49 @@ struct Needs {
   Index factor = 0;  // for a factor that is not kept
 };
 
+// Scratch space for each thread. It is all taken beforehand, since a task must not throw.
+template <class T>
+class Rooms {
+ public:
+  Rooms(Index threads, Index rows, Needs needs) : rows_(round_up(rows, kRowMultiple)) {
+    for (Index thread = 0; thread < threads; thread++) {
+      rooms_.push_back(
+          {allocate(needs.moved), allocate(kSweep), allocate(needs.sums), allocate(needs.factor)});
+    }
+  }
+
+  Room<T> operator[](Index thread) const { return rooms_[thread]; }
+
+ private:
+  static constexpr std::align_val_t kAlignment{kCacheLine};
+  struct Free {
+    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
+  };
+
+  T* allocate(Index columns) {
+    if (columns == 0) return nullptr;
+    Index bytes;
+    if (__builtin_mul_overflow(rows_, pitch<T>(columns) * sizeof(T), &bytes))
+      throw std::bad_alloc();
+    std::unique_ptr<T, Free> memory(static_cast<T*>(::operator new(bytes, kAlignment)));
+    return owned_.emplace_back(std::move(memory)).get();
+  }
+
+  Index rows_;
+  std::vector<Room<T>> rooms_;
+  std::vector<std::unique_ptr<T, Free>> owned_;
+};
+
 template <class T>
 class Chunks {
  public:
   // `work` is a row's multiply-adds, which is also the size of the packed side that it reads.
   Chunks(Index rows, double work, Index threads, Needs needs, Index height = 0)
-      : rows_(rows), height_(height ? height : suitable_height(rows, work, needs)) {
-    // Tasks are short enough for Ctrl-C and for balance, and long enough to prefetch across chunks.
-    const double for_time = 4e6 / (work * height_), for_balance = rows / (32.0 * height_);
-    task_rows_ = height_ * Index(std::max(std::min(for_time, for_balance), 1.0));
-    threads_ = std::min(threads_for(work * rows, threads), tasks());
-    for (Index thread = 0; thread < threads_; thread++) {
-      rooms_.push_back({allocate(needs.moved), allocate(kSweep), allocate(needs.sums)});
-      factors_.push_back(allocate(needs.factor));
-    }
-  }
+      : rows_(rows),
+        height_(height ? height : suitable_height(rows, work, needs)),
+        task_rows_(height_ * chunks_in_a_task(rows, work, height_)),
+        threads_(std::min(threads_for(work * rows, threads), tasks())),
+        rooms_(threads_, height_, needs) {}
 
   // It depends on the sizes alone, so sums over tasks are the same for any number of threads.
   Index tasks() const { return divide_up(rows_, task_rows_); }
@@ -45,7 +73,6 @@ class Chunks {
   struct Chunk {
     Index task, first, rows;
     Room<T> room;
-    T* factor;
 
     Matrix<T> of(Matrix<T> whole) const { return whole.row_span(first, rows); }
   };
@@ -55,7 +82,7 @@ class Chunks {
     run_tasks(tasks(), threads_, [&](Index task, Index thread) {
       const Index end = std::min(rows_, (task + 1) * task_rows_);
       for (Index first = task * task_rows_; first < end; first += height_) {
-        serve(Chunk{task, first, std::min(height_, end - first), rooms_[thread], factors_[thread]});
+        serve(Chunk{task, first, std::min(height_, end - first), rooms_[thread]});
       }
     });
   }
@@ -71,26 +98,14 @@ class Chunks {
     return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
   }
 
-  static constexpr std::align_val_t kAlignment{kCacheLine};
-  struct Free {
-    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
-  };
-
-  T* allocate(Index columns) {
-    if (columns == 0) return nullptr;
-    Index bytes;
-    const Index row_bytes = pitch<T>(columns) * sizeof(T);
-    if (__builtin_mul_overflow(round_up(height_, kRowMultiple), row_bytes, &bytes)) {
-      throw std::bad_alloc();
-    }
-    std::unique_ptr<T, Free> memory(static_cast<T*>(::operator new(bytes, kAlignment)));
-    return owned_.emplace_back(std::move(memory)).get();
+  // Tasks are short enough for Ctrl-C and for balance, and long enough to prefetch across chunks.
+  static Index chunks_in_a_task(Index rows, double work, Index height) {
+    const double for_time = 8e6 / (work * height), for_balance = rows / (32.0 * height);
+    return Index(std::max(std::min(for_time, for_balance), 1.0));
   }
 
-  Index rows_, height_, task_rows_, threads_;
-  std::vector<Room<T>> rooms_;
-  std::vector<T*> factors_;
-  std::vector<std::unique_ptr<T, Free>> owned_;
+  const Index rows_, height_, task_rows_, threads_;
+  const Rooms<T> rooms_;
 };
 
 // A tally for each task. They are added up in order, whichever thread had which.

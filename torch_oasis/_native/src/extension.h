@@ -45,7 +45,7 @@ template <class T>
 void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally, Room<T> room) {
   const Matrix<T> moved = move_rows(job.kernel, x, room.moved);
   for (Index first = 0; first < job.cholesky.columns; first += job.cholesky.sweep()) {
-    const Matrix<T> block = kernel_block(job.kernel, moved, first, room.block);
+    const Matrix<T> block = kernel_block(job.kernel, x, moved, first, room.block);
     const Panels<T> cholesky = job.cholesky.column_span(first, block.columns);
     const Index known = job.start + first;
     accumulate(factor.column_span(0, known), cholesky, block, true);

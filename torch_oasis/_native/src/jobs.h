@@ -56,16 +56,16 @@ template <class T>
 struct Panels {
   T* data = nullptr;
   Index depth = 0, columns = 0, width = 1;
-  Index step = 0;  // entries from one panel to the next
+  Index step = 0, down = 0;  // entries from one panel to the next, and from one row to the next
 
   T* panel(Index column) const { return data + column / width * step; }
   Index sweep() const { return kSweep / width * width; }
   // `first` must begin a panel.
   Panels column_span(Index first, Index count) const {
-    return {panel(first), depth, std::min(count, columns - first), width, step};
+    return {panel(first), depth, std::min(count, columns - first), width, step, down};
   }
   Panels depth_span(Index first, Index count) const {
-    return {data + first * width, count, columns, width, step};
+    return {data + first * down, count, columns, width, step, down};
   }
 };
 
@@ -93,7 +93,7 @@ constexpr Index measured_depth(Measure measure, Index features) {
 // One thread's scratch space, for a chunk of rows.
 template <class T>
 struct Room {
-  T *moved, *block, *sums;
+  T *moved, *block, *sums, *factor;
 };
 
 // New columns of the Cholesky factor, from column `start` on.
@@ -121,6 +121,8 @@ struct Routines {
                  Room<T>);
   void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Tally, Room<T>);
   void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
+  void (*multiply_flat)(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T>);
+  void (*moments)(Matrix<T> x, const double* shift, Matrix<double> sums);
 };
 
 // The code for one vector width.

@@ -86,6 +86,8 @@ PyMethodDef methods[] = {
     OASIS_CALL(expand),
     OASIS_CALL(extend),
     OASIS_CALL(multiply),
+    OASIS_CALL(multiply_flat),
+    OASIS_CALL(moments),
     {nullptr, nullptr, 0, nullptr},
 };
 

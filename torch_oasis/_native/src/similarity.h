@@ -92,20 +92,22 @@ void apply_profile(const Kernel<T>& kernel, Matrix<T> block) {
   }
 }
 
-// The kernel between moved rows and one sweep of the points, from `column` on.
+// The kernel between the rows `x`, as moved, and one sweep of the points, from `column` on.
 template <class T>
-Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> moved, Index column, T* room) {
+Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> x, Matrix<T> moved, Index column,
+                       T* room) {
   const Panels<T> points = kernel.points.column_span(column, kernel.points.sweep());
   const Matrix<T> block = scratch(room, moved.rows, points.columns);
+  const Upcoming next = column == 0 ? Upcoming::of(x).from(x.rows, 0) : Upcoming{};
   switch (kernel.measure) {
     case Measure::squares:
-      accumulate<Term::square>(moved, points, block, false);
+      accumulate<Term::square>(moved, points, block, false, next);
       break;
     case Measure::absolute:
-      accumulate<Term::absolute>(moved, points, block, false);
+      accumulate<Term::absolute>(moved, points, block, false, next);
       break;
     default:
-      accumulate(moved, points, block, false);
+      accumulate(moved, points, block, false, next);
   }
   switch (kernel.profile) {
     case Profile::decay:

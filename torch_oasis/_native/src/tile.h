@@ -14,12 +14,41 @@ OASIS_INLINE Vector<T> add_term(Vector<T> sum, Vector<T> left, Vector<T> right) 
 constexpr int kMostVectors = kRegisters / 8;
 constexpr int tile_height(int vectors) { return (kRegisters - 2) / vectors - 1 >= 8 ? 8 : 6; }
 
-// Sums terms of Rows rows of `left` and Vectors vectors of a panel's columns into `out`, which is
-// scratch space that has room for whole tiles. Each sum runs in the order of the depth, so no
-// result depends on where its row lies or on which thread has it.
+// Rows that will be wanted soon, and need not exist. They are short and far apart, which the
+// processor's own prefetching does not follow.
+struct Upcoming {
+  std::uintptr_t start = 0, down = 0, across = 0;  // in bytes
+
+  template <class T>
+  static OASIS_INLINE Upcoming of(Matrix<T> matrix) {
+    return {std::uintptr_t(matrix.data), matrix.down * sizeof(T), matrix.across * sizeof(T)};
+  }
+  OASIS_INLINE Upcoming from(Index i, Index j) const {
+    return {start + i * down + j * across, down, across};
+  }
+  OASIS_INLINE void fetch() const { __builtin_prefetch((const void*)start, 0, 2); }
+};
+
+// One step of a tile's sums.
 template <Term Kind, int Rows, int Vectors, class T>
-OASIS_INLINE void tile(Matrix<T> left, const T* right, Index width, Matrix<T> out, bool resume) {
-  constexpr Index line = kCacheLine / sizeof(T);
+OASIS_INLINE void add_terms(Vector<T> (&sums)[Rows][Vectors], const T* const (&rows)[Rows], Index k,
+                            const T* right) {
+  Vector<T> columns[Vectors];
+  OASIS_UNROLL for (int j = 0; j < Vectors; j++) columns[j] = load(right + j * kLanes<T>);
+  OASIS_UNROLL for (int i = 0; i < Rows; i++) {
+    const Vector<T> entry = splat(rows[i][k]);
+    OASIS_UNROLL for (int j = 0; j < Vectors; j++) {
+      sums[i][j] = add_term<Kind, T>(sums[i][j], entry, columns[j]);
+    }
+  }
+}
+
+// Sums terms of Rows rows of `left`, which have no gaps, and Vectors vectors of a panel's columns
+// into `out`, which is scratch space with room for whole tiles. Each sum runs in the order of the
+// depth, so no result depends on where its row lies or on which thread has it.
+template <Term Kind, int Rows, int Vectors, class T>
+OASIS_INLINE void tile(Matrix<T> left, Panels<T> panel, Matrix<T> out, bool resume,
+                       Upcoming upcoming) {
   const T* rows[Rows];
   Vector<T> sums[Rows][Vectors];
   OASIS_UNROLL for (int i = 0; i < Rows; i++) {
@@ -28,23 +57,17 @@ OASIS_INLINE void tile(Matrix<T> left, const T* right, Index width, Matrix<T> ou
       sums[i][j] = resume ? load(out.row(i) + j * kLanes<T>) : Vector<T>{};
     }
   }
-  // Rows are short and far apart, which the processor's own prefetching does not follow.
-  const std::uintptr_t next_tile = Rows * left.down * sizeof(T);
-  for (Index k = 0, place = 0; k < left.columns; k++, place += left.across, right += width) {
-    if (k % line == 0) {
-      OASIS_UNROLL for (int i = 0; i < Rows; i++) {
-        __builtin_prefetch((const void*)(std::uintptr_t(rows[i] + place) + next_tile), 0, 2);
-      }
-    }
-    Vector<T> columns[Vectors];
-    OASIS_UNROLL for (int j = 0; j < Vectors; j++) columns[j] = load(right + j * kLanes<T>);
-    OASIS_UNROLL for (int i = 0; i < Rows; i++) {
-      const Vector<T> entry = splat(rows[i][place]);
-      OASIS_UNROLL for (int j = 0; j < Vectors; j++) {
-        sums[i][j] = add_term<Kind, T>(sums[i][j], entry, columns[j]);
+  constexpr Index line = kCacheLine / sizeof(T);
+  Index k = 0;
+  for (; k + line <= left.columns; k += line) {
+    OASIS_UNROLL for (int i = 0; i < Rows; i++) upcoming.from(i, k).fetch();
+    for (Index part = k; part < k + line; part += 4) {
+      OASIS_UNROLL for (int step = 0; step < 4; step++) {
+        add_terms<Kind>(sums, rows, part + step, panel.data + (part + step) * panel.down);
       }
     }
   }
+  for (; k < left.columns; k++) add_terms<Kind>(sums, rows, k, panel.data + k * panel.down);
   OASIS_UNROLL for (int i = 0; i < Rows; i++) {
     OASIS_UNROLL for (int j = 0; j < Vectors; j++) store(out.row(i) + j * kLanes<T>, sums[i][j]);
   }
@@ -53,23 +76,26 @@ OASIS_INLINE void tile(Matrix<T> left, const T* right, Index width, Matrix<T> ou
 // All rows against one panel, with the narrowest tile that covers its columns.
 template <Term Kind, int Vectors, class T>
 __attribute__((noinline)) void down_panel(Matrix<T> left, Panels<T> panel, Matrix<T> out,
-                                          bool resume) {
+                                          bool resume, Upcoming upcoming) {
   if constexpr (Vectors > 1) {
     if (panel.columns <= (Vectors - 1) * kLanes<T>) {
-      return down_panel<Kind, Vectors - 1>(left, panel, out, resume);
+      return down_panel<Kind, Vectors - 1>(left, panel, out, resume, upcoming);
     }
   }
   constexpr int height = tile_height(Vectors);
   static_assert(kRowMultiple % height == 0 && Vectors * kLanes<T> <= kWidestPanel);
+  if (!upcoming.start) upcoming = Upcoming::of(left).from(height, 0);
   for (Index i = 0; i < left.rows; i += height) {
-    tile<Kind, height, Vectors>(left.row_span(i, left.rows - i), panel.data, panel.width,
-                                out.row_span(i, height), resume);
+    tile<Kind, height, Vectors>(left.row_span(i, left.rows - i), panel, out.row_span(i, height),
+                                resume, upcoming.from(i, 0));
   }
 }
 
 // out = left · right, or with `resume` out += left · right, where a Term stands for each product.
+// Each tile fetches the next tile's rows, or else, for a left side that is in cache, `upcoming`.
 template <Term Kind = Term::product, class T>
-void accumulate(Matrix<T> left, Panels<T> right, Matrix<T> out, bool resume) {
+void accumulate(Matrix<T> left, Panels<T> right, Matrix<T> out, bool resume,
+                Upcoming upcoming = {}) {
   if (left.columns == 0) return;
   const Index blocks = divide_up(left.columns, kDepthBytes / sizeof(T));
   const Index step = divide_up(left.columns, blocks);
@@ -77,8 +103,10 @@ void accumulate(Matrix<T> left, Panels<T> right, Matrix<T> out, bool resume) {
     const Index depth = std::min(step, left.columns - k);
     for (Index j = 0; j < right.columns; j += right.width) {
       const Panels<T> panel = right.column_span(j, right.width).depth_span(k, depth);
+      const bool last = j + right.width >= right.columns;
       down_panel<Kind, kMostVectors>(left.column_span(k, depth), panel,
-                                     out.column_span(j, panel.columns), resume || k > 0);
+                                     out.column_span(j, panel.columns), resume || k > 0,
+                                     last ? upcoming.from(0, k) : Upcoming{});
     }
   }
 }

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard, one_hot
+from ..._runtime.linalg import add_product, product
 from ..._runtime.precision import widest
+from ...kernels._expansion import Columns
 from ..elimination import Array, Elimination
 from ..residuals import Residuals
 from ..run import Run
@@ -90,27 +92,28 @@ class Supervised(Rule):
         weights = weights.to(self._targets.dtype)
         errors = self._targets - weights[0]
         for span, _, features in self.run.residuals.tiles(self.run.basis):
-            errors[span].addmm_(features, weights[1:], alpha=-1)
+            add_product(errors[span], features, weights[1:], -1)
         return errors
 
     def _products(self, pool: Residuals, errors: Tensor) -> list[Tensor]:
         """RᵀR, Rᵀ[1, F] and Rᵀ errors, where R holds the candidates' residual columns."""
         run, dtype = self.run, self.scoring_dtype()
         pool = pool.to(dtype)
-        kernel = run.basis.kernel._bind(pool.points(), run.basis.origin)
+        kernel = Columns(run.basis.kernel, pool.points(), run.basis.origin)
         widths = [len(pool), 1 + run.basis.size, errors.shape[1]]
         sums = self._gram.new_zeros(len(pool), sum(widths))
         for span, x, features in run.residuals.tiles(run.basis):
             features = features.to(dtype)
-            columns = kernel(x.to(dtype)).addmm_(features, pool.features.T, alpha=-1)
-            sums[:, : len(pool)] += columns.T @ columns
+            columns = add_product(kernel(x.to(dtype)), features, pool.features.T, -1)
+            sums[:, : len(pool)] += product(columns.T, columns)
             sums[:, len(pool) :] += _cross(columns, features, errors[span].to(dtype))
         return list(run.comm.sum(sums).split(widths, 1))
 
 
 def _cross(columns: Tensor, features: Tensor, targets: Tensor) -> Tensor:
     """columnsᵀ [1, features, targets]."""
-    return torch.cat([columns.sum(0)[:, None], columns.T @ features, columns.T @ targets], 1)
+    products = (product(columns.T, features), product(columns.T, targets))
+    return torch.cat([columns.sum(0)[:, None], *products], 1)
 
 
 def _lower_loss(pool: Elimination, curvature: Array, gains: Array) -> None:

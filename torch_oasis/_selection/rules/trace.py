@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard
+from ..._runtime.linalg import add_gram, symmetric
 from ..elimination import Array, Elimination
 from .base import Rule, pool_bytes
 
-_CANDIDATES = 512
-_PROBES = 2048
+_CANDIDATES = 512  # at the most
+_PROBES = 4  # for each candidate
 _FEWEST, _MOST = 24, 128  # pivots in a round
 # Scores are downdated, so they lose their digits once a residual has fallen this far.
 _DECAY = 1e-3
@@ -27,18 +28,20 @@ class Trace(Rule):
 
     @classmethod
     def working_bytes(cls, shard: Shard, capacity: int) -> int:
-        return pool_bytes(shard, capacity, _CANDIDATES + _PROBES, _CANDIDATES)
+        count = _candidates(shard, capacity)
+        return pool_bytes(shard, capacity, (1 + _PROBES) * count, count)
 
     def extend(self, limit: int) -> None:
         run = self.run
         weights = self.open_residuals()
         if run.shard.total <= _CANDIDATES:
             return choose_exactly(self, limit)
-        candidates = run.draw(weights, _CANDIDATES, even=True)[0].unique()
+        count = _candidates(run.shard, run.basis.capacity)
+        candidates = run.draw(weights, count, even=True)[0].unique()
         weights[candidates] = 0
-        drawn, total = run.draw(weights, _PROBES, stream=1, even=True)
+        drawn, total = run.draw(weights, _PROBES * count, stream=1, even=True)
         positions, repeats = drawn.unique(return_counts=True)
-        importance = run.comm.gather(repeats * (total / _PROBES) / weights[positions])
+        importance = run.comm.gather(repeats * (total / (_PROBES * count)) / weights[positions])
         probes, pool = run.pool(positions), run.pool(candidates)
 
         def rule(elimination: Elimination) -> None:
@@ -48,11 +51,16 @@ class Trace(Rule):
                 rows, others = probes.to(dtype), pool.to(dtype)
                 block = rows.unexplained(rows.kernel_block(others, run.basis), others)
                 gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
-            columns = gram.numpy()
+            columns = symmetric(gram).numpy()
             lower_trace(elimination, columns.diagonal().copy(), columns.__getitem__, exact=False)
 
         # Early pivots change the residual most, so early rounds are short.
         return self.choose(pool, min(limit, max(_FEWEST, min(run.basis.size // 2, _MOST))), rule)
+
+
+def _candidates(shard: Shard, capacity: int) -> int:
+    """Scoring costs the square of this, so a small job gets fewer, lest it dwarf the rest."""
+    return min(max(8 * capacity // 7, shard.total // 64, 128), _CANDIDATES)
 
 
 def choose_exactly(rule: Rule, limit: int) -> None:
@@ -97,4 +105,7 @@ def lower_trace(
 
 
 def _gram(block: Tensor) -> Tensor:
-    return (block.T @ block).cpu()
+    """The lower triangle of blockᵀ block, on the host."""
+    total = block.new_zeros(block.shape[1], block.shape[1])
+    add_gram(total, block)
+    return total.cpu()
