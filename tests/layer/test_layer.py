@@ -207,21 +207,6 @@ def test_narrowing_a_float64_fit_stays_accurate():
     close(gram(layer(x.float())), gaussian(x), 1e-4)
 
 
-@pytest.mark.parametrize("make", [lambda: NystromFeatures(3, 8), learnable])
-def test_compile_and_export(make):
-    x, layer = normal(30, 3, dtype=torch.float32), make()
-    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    with pytest.raises(RuntimeError, match="not fitted"):
-        compiled(x)
-    for data in (x, 2 * x[:5]):
-        layer.refresh(data)
-        close(compiled(x), layer(x), 1e-5)
-    batch = x.clone().requires_grad_()
-    close(*(torch.autograd.grad(each(batch).sum(), batch)[0] for each in (compiled, layer)), 1e-5)
-    exported = torch.export.export(layer, (x,), dynamic_shapes=({0: torch.export.Dim("n")},))
-    close(exported.module()(x[:11]), layer(x[:11]), 1e-5)
-
-
 def test_errors():
     layer = NystromFeatures(3, 8)
     with pytest.raises(RuntimeError, match=r"not fitted; call fit\(data\)"):

@@ -5,13 +5,14 @@ The rest of the package uses a layer through its public members and the names li
 
 from .features import NystromFeatures, layer_fitter
 from .fitting import Fitter, LayerFitter, Report, fitter
-from .state import feature_map, transform
+from .state import column_names, feature_map, transform
 
 __all__ = [
     "Fitter",
     "LayerFitter",
     "NystromFeatures",
     "Report",
+    "column_names",
     "feature_map",
     "fitter",
     "layer_fitter",

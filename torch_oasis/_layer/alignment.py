@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .._runtime.comm import Comm
+from .._runtime.devices import factorise
 from .._runtime.precision import widest
+from .._runtime.sharding import overwrite, whole
 
 
 def procrustes(
@@ -28,7 +30,7 @@ def procrustes(
     sums = comm.sum(sums)
     (new_energy, old_energy), cross = sums[:2].tolist(), sums[2:].view(size, size)
     nudge = 1e3 * torch.finfo(sums.dtype).eps * (math.sqrt(new_energy * old_energy) or 1)
-    left, _, right = torch.linalg.svd(cross + nudge * previous)
+    left, _, right = factorise(torch.linalg.svd, cross + nudge * previous)
     rotation = comm.broadcast(left @ right)
     gap = max(new_energy + old_energy - 2 * float((rotation * cross).sum()), 0)
     return rotation.to(previous.dtype), math.sqrt(gap / old_energy) if old_energy else 0.0
@@ -52,11 +54,15 @@ def forget_rows(
 ) -> None:
     """Clear the gradient and optimizer state of a parameter's rows, given as a mask."""
     if parameter.grad is not None:
-        parameter.grad[rows] = 0
+        _fill_rows(parameter.grad, rows, 0)
     for optimizer in optimizers:
         for name, state in optimizer.state.get(parameter, {}).items():
             if isinstance(state, Tensor) and state.shape == parameter.shape:
                 # Rprop's entry is a rate rather than a history, and zero would freeze the row.
-                state[rows] = optimizer.defaults["lr"] if name == "step_size" else 0
+                _fill_rows(state, rows, optimizer.defaults["lr"] if name == "step_size" else 0)
             elif name == "step" and isinstance(state, Tensor) and rows.all():
                 state.zero_()
+
+
+def _fill_rows(matrix: Tensor, rows: Tensor, value: float) -> None:
+    overwrite(matrix, whole(matrix).masked_fill(rows[:, None].to(matrix.device), value))

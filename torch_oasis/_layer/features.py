@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._data import as_matrix, shaped_like
 from .._runtime.comm import Group
 from .._runtime.session import session
 from .._selection.options import Options
@@ -72,7 +71,7 @@ class NystromFeatures(LayerState):
         A fit that fails leaves the earlier state.
         """
         steps = layer_fitter(self)
-        with session(group) as comm:
+        with session(group, self.landmarks.device) as comm:
             steps.install(steps.job(data, targets, comm).select().selection, comm)
         return self
 
@@ -82,13 +81,13 @@ class NystromFeatures(LayerState):
         The result has no gradient.
         """
         steps = layer_fitter(self)
-        with session(group) as comm:
+        with session(group, self.landmarks.device) as comm:
             job = steps.job(data, targets, comm)
             selection, features = job.select(padded=True)
             steps.install(selection, comm)
             if features is None or learns(self):
                 features = feature_map(self, job.shard.rows.dtype).of(job.shard.rows)
-        return shaped_like(data, features)
+        return job.shard.form.restore(features)
 
     def refresh(
         self,
@@ -118,13 +117,12 @@ class NystromFeatures(LayerState):
         """
         steps = LayerFitter(self, Options(self.num_landmarks, progress=False))
         with session(None) as comm:
-            points = as_matrix(points, self.in_features)
-            if points.shape[0] > self.num_landmarks:
+            job = steps.job(points, None, comm, names=self._column_names)
+            if job.shard.total > self.num_landmarks:
                 raise ValueError(
-                    f"Got {points.shape[0]} points for num_landmarks={self.num_landmarks}; "
+                    f"Got {job.shard.total} points for num_landmarks={self.num_landmarks}; "
                     "pass fewer, or call fit to choose among them."
                 )
-            job = steps.job(points, None, comm)
             selection = job.select(refit=not self.is_fitted).selection
             assert selection.indices is not None
             selection.kernel._after_selection(selection.indices.sort().values)
@@ -137,16 +135,6 @@ class NystromFeatures(LayerState):
 
     def _transform(self, x: Any, weight: Tensor | None = None) -> Tensor:
         return transform(self, x, weight)
-
-    @property
-    def _wants_targets(self) -> bool:
-        return layer_fitter(self).wants_targets
-
-    def _drift(self, x: Tensor) -> Tensor:
-        return layer_fitter(self).drift(x)
-
-    def _refresh(self, *arguments: Any) -> Any:
-        return layer_fitter(self).refresh(*arguments)
 
     def _job(self, data: Any, targets: Any, comm: Any, options: Any = None, **form: Any) -> Any:
         return LayerFitter(self, options or self._options).job(data, targets, comm, **form)

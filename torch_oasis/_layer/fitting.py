@@ -10,16 +10,21 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._data import Needs, Rows
+from .._data.columns import Names
 from .._fitting.job import Job
+from .._runtime import checks
 from .._runtime.comm import Comm, Group
 from .._runtime.module import counter
 from .._runtime.precision import full_precision
 from .._runtime.session import session
+from .._runtime.sharding import gathered, is_sharded, whole
+from .._runtime.tracing import is_fsdp2_managed
 from .._selection.options import Options
-from .._selection.result import Selection, map_of
+from .._selection.result import Selection, map_of, names_of
 from .._selection.rules import RULES
+from ..kernels._feature_map import FeatureMap
 from .alignment import forget_rows, procrustes
-from .state import LayerState, feature_map, learns, store
+from .state import LayerState, column_names, feature_map, learns, store
 from .whitening import unexplained_trace, whitening
 
 
@@ -72,13 +77,21 @@ class LayerFitter:
         *,
         needs: Needs = None,
         widen: bool = True,
+        names: Names = None,
+        weights: Any = None,
         **changes: Any,
     ) -> Job:
-        """The checked rows, in the layer's width, dtype and device. `changes` amend the options."""
+        """The checked rows, in the layer's width, dtype and device. `changes` amend the options.
+
+        A table's columns are matched to `names`, if there are any.
+        """
         layer, options = self.layer, replace(self.options, **changes)
         like = layer.landmarks
         form = {"width": layer.in_features, "dtype": like.dtype, "device": like.device}
-        return Job(data, targets, layer.kernel, options, comm, needs, widen=widen, **form)
+        form |= {"widen": widen and not any(map(is_sharded, layer.parameters()))}
+        return Job(
+            data, targets, layer.kernel, options, comm, needs, names=names, weights=weights, **form
+        )
 
     def install(
         self,
@@ -90,6 +103,11 @@ class LayerFitter:
     ) -> None:
         """Make a selection the state. Everything that can fail comes before the first write."""
         layer = self.layer
+        if is_fsdp2_managed(layer) and not all(map(is_sharded, layer.parameters())):
+            checks.warn(
+                "FSDP has this layer's parameters gathered, and will discard the new landmarks "
+                "with them; call reshard() first, or use refresh_landmarks(model, loader)."
+            )
         m, rank, device = layer.num_landmarks, selection.rank, layer.landmarks.device
         points = selection.landmarks if order is None else selection.landmarks[order]
         # Unused slots repeat a landmark, so that they do not shift the kernel's centring.
@@ -101,7 +119,7 @@ class LayerFitter:
         if selection.indices is not None and order is None:
             indices[:rank] = selection.indices
         if order is not None or learns(layer):
-            projection = whitening(selection.kernel, landmarks, used)
+            projection = whitening(selection.kernel, landmarks, used).matrix
         else:
             projection = map_of(selection, landmarks.dtype).projection
             projection = nn.functional.pad(projection, (0, m - rank, 0, m - rank))
@@ -111,38 +129,44 @@ class LayerFitter:
             rotation = rotation.to(landmarks.dtype)
             projection = projection @ rotation
         projection = comm.broadcast(projection)
-        if selection.kernel is not layer.kernel:
-            layer.kernel.load_state_dict(selection.kernel.state_dict())
         state = {"landmarks": landmarks, "indices": indices, "used": used}
-        store(layer, **state, projection=projection, rotation=rotation)
+        layer.kernel._adopt(selection.kernel)
+        with gathered(layer, write=True):
+            store(layer, names_of(selection), **state, projection=projection, rotation=rotation)
 
     def drift(self, x: Tensor) -> Tensor:
         """See `Fitter`."""
         layer = self.layer
-        return unexplained_trace(layer.kernel, layer.landmarks[: layer.rank], x)
+        with gathered(layer), torch.no_grad():
+            return unexplained_trace(layer.kernel, layer.landmarks[: layer.rank], x)
 
     def refresh(
         self, data: Any, targets: Any, group: Group, optimizers: Iterable[Optimizer] = ()
     ) -> Report:
         """See `Fitter`."""
         layer = self.layer
-        with session(group) as comm, full_precision(layer.landmarks.device):
+        device = layer.landmarks.device
+        with session(group, device) as comm, full_precision(device):
             # DDP stops averaging the gradient of a parameter whose dtype has changed.
-            job = self.job(data, targets, comm, widen=not isinstance(layer.landmarks, nn.Parameter))
+            widen = not list(layer.parameters())
+            job = self.job(data, targets, comm, widen=widen, names=column_names(layer))
             comm.agree(fitted=layer.is_fitted)
             selection, _ = job.select()
             rotation, error = None, 0.0
             if layer.is_fitted:
-                rotation, error = procrustes(
-                    self._pairs(selection, job.shard.rows), layer.rotation, comm
+                pairs = self._pairs(
+                    selection, job.shard.rows, feature_map(layer, job.shard.rows.dtype)
                 )
-            before = layer.landmarks.clone()
+                rotation, error = procrustes(pairs, layer.rotation, comm)
+            before = whole(layer.landmarks).clone()
             self.install(selection, comm, rotation=rotation)
-            forget_rows(optimizers, layer.landmarks, (layer.landmarks != before).any(1))
+            forget_rows(optimizers, layer.landmarks, (whole(layer.landmarks) != before).any(1))
         residual = float(selection.trace_errors[-1]) if selection.rank else 0.0
         return Report(selection.rank, residual, error)
 
-    def _pairs(self, selection: Selection, rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
-        old, spare = feature_map(self.layer, rows.dtype), self.layer.num_landmarks - selection.rank
+    def _pairs(
+        self, selection: Selection, rows: Rows, old: FeatureMap
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        spare = self.layer.num_landmarks - selection.rank
         for _, x, new in map_of(selection, rows.dtype).tiles(rows):
             yield nn.functional.pad(new, (0, spare)), old(x)

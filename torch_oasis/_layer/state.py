@@ -1,22 +1,44 @@
 """The layer's state, and the forward pass that is a function of it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._data import as_input, shaped_like
-from .._runtime import checks, memory
-from .._runtime.module import Model, assign, counter
-from .._runtime.precision import default_device, full_precision, working
-from ..kernels._feature_map import FeatureMap
+from .._data import RemembersColumns, admit
+from .._data.columns import Names
+from .._runtime import checks, memory, tracing
+from .._runtime.devices import supported
+from .._runtime.module import Model, assign, counter, reset
+from .._runtime.precision import default_device, fitting, full_precision, working
+from .._runtime.sharding import gathered, is_sharded, whole
+from ..kernels._base import Block
+from ..kernels._feature_map import FeatureMap, map_dtype
 from ..kernels._names import KernelLike, as_kernel
-from .whitening import checksum, whitening
+from ..kernels._routes import Route
+from .whitening import graph_whitening, whitening
+from .witness import Witness, checksum, kernel_state
+
+_DTYPES = (torch.float32, torch.float64)
+_SQUARE = ("projection", "rotation")
 
 
-class LayerState(Model):
-    """All of `NystromFeatures` but its fitting. The functions below are its internal interface."""
+@dataclass
+class Settled:
+    """What holds until the state changes."""
+
+    witness: Witness
+    landmarks: Tensor  # a copy, since buffers may be overwritten before a backward pass
+    blocks: dict[torch.dtype, Block]  # the kernel bound to them, in each dtype that has come
+
+
+class LayerState(RemembersColumns, Model):
+    """All of `NystromFeatures` but its fitting. The functions below are its internal interface.
+
+    Whatever takes a look at values is done by `_settle`, once for each change of the state.
+    """
 
     landmarks: Tensor
     indices: Tensor
@@ -24,6 +46,8 @@ class LayerState(Model):
     rotation: Tensor
     used: Tensor  # the rank, or -1 before a fit
     checksum: Tensor
+    _settled: Settled | None = None
+    _routes: tuple[Route, Route] | None = None  # for float32 and float64, as last settled
 
     def __init__(
         self,
@@ -38,11 +62,11 @@ class LayerState(Model):
         self.in_features = d = checks.count("in_features", in_features)
         self.num_landmarks = m = num_landmarks
         place = default_device() if device is None else torch.device(device)
-        dtype = working(dtype or torch.get_default_dtype())
+        dtype = supported(working(dtype or torch.get_default_dtype()), place)
         needed, what = dtype.itemsize * m * (2 * m + d), f"A layer with num_landmarks={m:,}"
         memory.require_free(needed, place, what, "ask for fewer landmarks")
-        self.kernel = as_kernel(kernel)._for_module().to(place)
         landmarks = memory.zeros(m, d, dtype, place)
+        self.kernel = as_kernel(kernel)._for_module(landmarks)
         if learn_landmarks:
             self.landmarks = nn.Parameter(landmarks)
         else:
@@ -73,52 +97,154 @@ class LayerState(Model):
 
         It is differentiable, never negative and zero at a landmark, so it scores novelty.
         """
-        source = as_input(x, self.in_features)
-        return shaped_like(x, self._map(source.dtype).residuals(source)[:, None])[..., 0]
+        given = admit(x, self.in_features, self.projection.device, self._column_names)
+        return given.form.restore(self._map(given.source.dtype).residuals(given.source))
+
+    def reset_parameters(self) -> None:
+        """Return to the state of a new layer: unfitted, with the bandwidth that was given."""
+        reset(self)
+
+    def _reset(self) -> None:
+        super()._reset()
+        self.landmarks.detach().zero_()
+        self.projection.zero_()
+        self.rotation.zero_().fill_diagonal_(1)
+        self.used.fill_(-1)
+        self._assign("indices", torch.full_like(self.indices, -1))
+        self._assign("checksum", torch.zeros_like(self.checksum))
+        self._column_names = self._settled = self._routes = None
 
     def _map(self, dtype: torch.dtype) -> FeatureMap:
-        if torch.compiler.is_compiling():
-            torch._assert_async(self.used >= 0, "NystromFeatures is not fitted; call fit(data).")
-        elif not self.is_fitted:
+        own, kernel = tracing.own_tensors(self), self.kernel
+        landmarks = own["landmarks"]
+        if tracing.is_traced(landmarks):
+            return self._graph_map(dtype)
+        tensors, settings = kernel_state(kernel)
+        tensors += landmarks, own["used"], own["checksum"]
+        if any(map(is_sharded, tensors)):
+            return self._gathered_map(dtype)
+        if tracing.needs_gradient(*tensors):
+            return self._learning_map(dtype)
+        settled = self._settled
+        if settled is None or not settled.witness.agrees(tensors, settings):
+            settled, own = self._settle(), tracing.own_tensors(self)
+        dtype = map_dtype(dtype, own["projection"])
+        if dtype not in settled.blocks:
+            with fitting():
+                settled.blocks[dtype] = self._bound(settled.landmarks, dtype, self._route(dtype))
+        return FeatureMap(
+            kernel, settled.landmarks, own["projection"], dtype, settled.blocks[dtype]
+        )
+
+    def _learning_map(self, dtype: torch.dtype) -> FeatureMap:
+        """The map as a differentiable function of the landmarks and the kernel."""
+        self._settled, landmarks = None, self._points()
+        whitener, reach, is_fitted = whitening(self.kernel, landmarks, self.used)
+        if not is_fitted:
             raise self._unfitted()
-        if self._learnable() and (torch.is_grad_enabled() or torch.compiler.is_compiling()):
-            return FeatureMap(self.kernel, self.landmarks, self._current_projection(), dtype)
-        if not torch.compiler.is_compiling():
-            self._synchronise()
-        if not torch.is_grad_enabled():
-            return FeatureMap(self.kernel, self.landmarks, self.projection, dtype)
-        # DDP and refreshes overwrite buffers in place, perhaps before this graph's backward pass.
-        return FeatureMap(self.kernel, self.landmarks.clone(), self.projection.clone(), dtype)
+        dtype = map_dtype(dtype, whitener)
+        block = self._bound(landmarks, dtype, self.kernel._route(reach, dtype, landmarks.device))
+        return FeatureMap(self.kernel, landmarks, self._rotated(whitener), dtype, block)
 
-    def _learnable(self) -> bool:
-        inputs = (self.landmarks, *self.kernel.parameters())
-        return any(each.requires_grad for each in inputs)
+    def _graph_map(self, dtype: torch.dtype) -> FeatureMap:
+        """The map in operations that a compiler, an exporter or `vmap` can follow."""
+        kernel, landmarks = self.kernel, self._points()
+        learning = any(each.requires_grad for each in (self.landmarks, *kernel.parameters()))
+        trainable = learning or len(list(self.parameters())) > 0
+        if torch.compiler.is_dynamo_compiling():
+            if tracing.COMPILER_PASSES_MODULES and not trainable:
+                _settle_originals(self)
+            # The graph outlives this moment, and what is frozen now may be trained between calls.
+            recompute, known = trainable, not trainable
+        else:
+            known = _settle_originals(self)
+            if tracing.is_exported(landmarks):  # ONNX has no factorisation, and no gradients
+                recompute = not known or (learning and not tracing.is_for_onnx())
+            else:
+                recompute = learning or (trainable and (not known or tracing.has_tangents()))
+        tracing.require_count(self.used, self._unfitted_message())
+        projection = self.projection
+        if recompute:
+            projection = self._rotated(graph_whitening(kernel, landmarks, self.used))
+        dtype = map_dtype(dtype, projection)
+        route = self._route(dtype) if known else kernel._route(None, dtype, landmarks.device)
+        return FeatureMap(
+            kernel, landmarks, projection, dtype, self._bound(landmarks, dtype, route)
+        )
 
-    def _current_projection(self) -> Tensor:
-        whitener = whitening(self.kernel, self.landmarks, self.used)
+    def _gathered_map(self, dtype: torch.dtype) -> FeatureMap:
+        """The map outside a forward pass of FSDP, where the parameters are in shards."""
+        with gathered(self):
+            landmarks = self._settle().landmarks
+            return FeatureMap(self.kernel._snapshot(), landmarks, self.projection, dtype)
+
+    def _settle(self) -> Settled:
+        """Bring the projection up to date with the landmarks and kernel, and choose the routes."""
+        if not self.is_fitted:
+            raise self._unfitted()
+        with fitting():
+            kernel, landmarks = self.kernel, self._points()
+            current = checksum(kernel, self.landmarks, self.used)
+            if current != self.checksum:
+                projection = self._rotated(whitening(kernel, landmarks, self.used).matrix)
+                self._assign("projection", projection)
+                self._assign("checksum", current)
+            reach, device = kernel._reach(landmarks).tolist(), landmarks.device
+            single, double = (kernel._route(reach, each, device) for each in _DTYPES)
+            tensors, settings = kernel_state(kernel)
+            witness = Witness([*tensors, self.landmarks, self.used, self.checksum], settings)
+        self._routes, self._settled = (single, double), Settled(witness, landmarks, {})
+        return self._settled
+
+    def _points(self) -> Tensor:
+        """A copy of the landmarks. Mixed precision may have narrowed the parameter."""
+        return self.landmarks.to(working(self.landmarks.dtype, self.projection.dtype), copy=True)
+
+    def _route(self, dtype: torch.dtype) -> Route:
+        if self._routes is None:
+            return self.kernel._route(None, dtype, self.projection.device)
+        return self._routes[_DTYPES.index(dtype)]
+
+    def _bound(self, landmarks: Tensor, dtype: torch.dtype, route: Route) -> Block:
+        with full_precision(landmarks.device):
+            return self.kernel._bind(landmarks.to(dtype), None, route)
+
+    def _rotated(self, whitener: Tensor) -> Tensor:
         with full_precision(whitener.device):
             return whitener @ self.rotation.to(whitener.dtype, copy=True)
 
-    def _synchronise(self) -> None:
-        """Recompute the stored projection if the landmarks or kernel changed, by any route."""
-        if (current := self._checksum()) != self.checksum:
-            with torch.no_grad():
-                self._assign("projection", self._current_projection())
-                self._assign("checksum", current)
+    def _trimmed(self) -> dict[str, Tensor]:
+        used, parts = max(self.rank, 1), {}
+        for name in ("landmarks", "indices", "projection", "rotation"):
+            tensor = whole(getattr(self, name)).detach()
+            part = tensor[:used, :used] if name in _SQUARE else tensor[:used]
+            if used < self.num_landmarks and torch.equal(self._padded(name, part), tensor):
+                parts[name] = part.clone()
+        return parts
 
-    def _checksum(self) -> Tensor:
-        state = (
-            self.landmarks,
-            self.used.round().int(),
-            *self.kernel.parameters(),
-            *self.kernel.buffers(),
-        )
-        return checksum(state, self.kernel._settings(), self.landmarks.device)
+    def _padded(self, name: str, part: Tensor) -> Tensor:
+        size, used = self.num_landmarks, len(part)
+        if name not in _SQUARE:
+            filler = part[:1] if name == "landmarks" else part.new_full((1,), -1)
+            return torch.cat([part, filler.expand(size - used, *part.shape[1:])])
+        matrix = memory.zeros(size, size, part.dtype, part.device)
+        if name == "rotation":
+            matrix.fill_diagonal_(1)
+        matrix[:used, :used] = part
+        return matrix
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         _after_load(self)
         return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if prefix + "landmarks" in state_dict:
+            self.kernel._follow(self.landmarks.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_settled": None}
 
 
 def feature_map(layer: LayerState, dtype: torch.dtype) -> FeatureMap:
@@ -128,25 +254,54 @@ def feature_map(layer: LayerState, dtype: torch.dtype) -> FeatureMap:
 
 def transform(layer: LayerState, x: Any, weight: Tensor | None = None) -> Tensor:
     """The features of any source, times `weight` if it is given, without forming them."""
-    source = as_input(x, layer.in_features)
-    features = layer._map(source.dtype)
+    given = admit(x, layer.in_features, layer.projection.device, layer._column_names)
+    features = layer._map(given.source.dtype)
     features = features if weight is None else features.then(weight)
-    return shaped_like(x, features(source) if isinstance(source, Tensor) else features.of(source))
+    return given.form.restore(features(given.source))
 
 
 def learns(layer: LayerState) -> bool:
     """Whether the landmarks or the kernel take gradients."""
-    return layer._learnable()
+    return any(each.requires_grad for each in (layer.landmarks, *layer.kernel.parameters()))
 
 
-def store(layer: LayerState, **state: Tensor) -> None:
+def column_names(module: RemembersColumns) -> Names:
+    """The names of the fitted columns, if they had any."""
+    return module._column_names
+
+
+def remember_columns(module: RemembersColumns, names: Names) -> None:
+    """Keep the names of the columns of a fit that has succeeded."""
+    module._column_names = names
+
+
+def store(layer: LayerState, names: Names, **state: Tensor) -> None:
     """Overwrite the state. The projection given must be that of the landmarks and kernel."""
     for name, value in state.items():
         assign(layer, name, value)
-    assign(layer, "checksum", layer._checksum())
+    layer.kernel._follow(layer.landmarks.dtype)
+    assign(layer, "checksum", checksum(layer.kernel, layer.landmarks, layer.used))
+    remember_columns(layer, names)
+    layer._settle()
 
 
 def _after_load(layer: LayerState, keys: Any = None) -> None:
-    """Compiled graphs cannot verify the checksum, so casts and loads do it for them."""
-    if not layer.used.is_meta and layer.is_fitted and not layer._learnable():
-        layer._synchronise()
+    """Compiled graphs cannot notice a change of state, so casts and loads settle it for them."""
+    layer._settled = layer._routes = None
+    tensors = [*layer.parameters(), *layer.buffers()]
+    at_hand = not any(each.is_meta or is_sharded(each) for each in tensors)
+    if at_hand and not learns(layer) and layer.is_fitted:
+        layer._settle()
+
+
+@tracing.while_compiling
+def _settle_originals(layer: LayerState) -> bool:
+    """Settle the real state behind a layer that is being traced, if there is one."""
+
+    def settle() -> bool:
+        with tracing.originals(layer) as found:
+            if found and layer.is_fitted:
+                layer._settle()
+            return found
+
+    return tracing.untraced(settle)

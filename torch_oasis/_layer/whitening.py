@@ -1,65 +1,91 @@
-"""The projection L⁻ᵀ as a differentiable function of the landmarks, and when it is out of date."""
+"""The projection L⁻ᵀ, as a differentiable function of the landmarks."""
 
-import zlib
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._runtime.devices import move
 from .._runtime.linalg import invert
 from .._runtime.precision import full_precision, widest
 from ..kernels import Kernel
+from ..kernels._base import dense
 from ..kernels._feature_map import FeatureMap
+from ..kernels._routes import Reach, Route
 
 _ATTEMPTS = 12
 
 
-def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Tensor:
-    """L⁻ᵀ for the first `rank` landmarks, padded with zeros to a fixed shape."""
-    device, size = landmarks.device, landmarks.shape[0]
-    points = landmarks.to(widest(device)) if kernel._takes_any_dtype else landmarks
-    used = torch.arange(size, device=device) < rank.round()
-    mask = used[:, None] & used
-    with full_precision(device):
-        gram = torch.where(mask, kernel(points, points), 0).to(widest(device))
-        scale = gram.detach().diagonal().max().clamp(min=torch.finfo(landmarks.dtype).tiny)
-        # Learned landmarks may drift together. A ridge of one rounding error keeps L finite.
-        ridge = torch.finfo(landmarks.dtype).eps
-        if torch.compiler.is_compiling():  # a graph gets one attempt
-            ridge = max(ridge, 16 * size * torch.finfo(points.dtype).eps)
-        for _ in range(_ATTEMPTS):
-            padded = gram + torch.diag(torch.where(used, ridge * scale, scale))
-            cholesky, failed = torch.linalg.cholesky_ex(padded)
-            if torch.compiler.is_compiling() or not failed:
-                return torch.where(mask, invert(cholesky).T, 0).to(landmarks.dtype)
-            ridge *= 16
+class Whitening(NamedTuple):
+    """L⁻ᵀ for the landmarks in use, padded with zeros, and what was read along the way."""
+
+    matrix: Tensor
+    reach: Reach | None
+    is_fitted: bool
+
+
+def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Whitening:
+    """A checked result. Unless the first attempt fails, it takes one read from the device."""
+    dtype, device = landmarks.dtype, landmarks.device
+    # Learned landmarks may drift together. A ridge of one rounding error keeps L finite.
+    ridge, route = torch.finfo(dtype).eps, kernel._route(None, dtype, device)
+    for _ in range(_ATTEMPTS):
+        cholesky, failure = _factor(kernel, landmarks, rank, ridge, route)
+        facts = torch.stack([failure.to(dtype), rank.to(dtype), *kernel._reach(landmarks)])
+        failed, used, *reach = facts.tolist()
+        needed = kernel._route(reach, dtype, device)
+        if used < 0 or not (failed or needed > route):
+            return Whitening(_inverted(cholesky, rank).to(dtype), reach, used >= 0)
+        ridge, route = (ridge, needed) if needed > route else (16 * ridge, route)
     raise ValueError(
         "The landmarks' kernel matrix has NaN or is not positive semidefinite. If training "
         "diverged, lower the learning rate and fit the layer again."
     )
 
 
+def graph_whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Tensor:
+    """The same matrix without a look at any value. It gets one attempt, so its ridge is safer."""
+    dtype, device = landmarks.dtype, landmarks.device
+    rounding = torch.finfo(_gram_dtype(kernel, landmarks)).eps
+    ridge = max(torch.finfo(dtype).eps, 16 * int(landmarks.shape[0]) * rounding)
+    cholesky, _ = _factor(kernel, landmarks, rank, ridge, kernel._route(None, dtype, device))
+    return _inverted(cholesky, rank).to(dtype)
+
+
+def _gram_dtype(kernel: Kernel, landmarks: Tensor) -> torch.dtype:
+    return widest(landmarks.device) if kernel._takes_any_dtype else landmarks.dtype
+
+
+def _in_use(matrix: Tensor, rank: Tensor) -> Tensor:
+    return torch.arange(matrix.shape[0], device=matrix.device) < rank.round()
+
+
+def _factor(
+    kernel: Kernel, landmarks: Tensor, rank: Tensor, ridge: float, route: Route
+) -> tuple[Tensor, Tensor]:
+    points, used = landmarks.to(_gram_dtype(kernel, landmarks)), _in_use(landmarks, rank)
+    with full_precision(points.device):
+        gram = dense(kernel._bind(points, None, route)(points))
+        gram = torch.where(used[:, None] & used, gram, 0).to(widest(points.device))
+        scale = gram.detach().diagonal().max().clamp(min=torch.finfo(landmarks.dtype).tiny)
+        padded = gram + torch.diag(torch.where(used, ridge * scale, scale))
+        cholesky, failure = torch.linalg.cholesky_ex(padded)
+    return cholesky, failure
+
+
+def _inverted(cholesky: Tensor, rank: Tensor) -> Tensor:
+    used = _in_use(cholesky, rank)
+    with full_precision(cholesky.device):
+        return torch.where(used[:, None] & used, invert(cholesky).T, 0)
+
+
 def unexplained_trace(kernel: Kernel, landmarks: Tensor, x: Tensor) -> Tensor:
     """The trace of the residual on the rows `x`, and the trace of their kernel matrix."""
     rank = torch.tensor(len(landmarks), device=landmarks.device)
-    x, explained = x.to(landmarks), 0.0
+    x, explained = move(x, landmarks.device, landmarks.dtype), 0.0
     if len(landmarks):
-        features = FeatureMap(kernel, landmarks, whitening(kernel, landmarks, rank), x.dtype)
+        projection = whitening(kernel, landmarks, rank).matrix
+        features = FeatureMap(kernel, landmarks, projection, x.dtype)
         explained = float(features(x).square().sum())
     total = kernel.diag(x).sum()
     return torch.stack([(total - explained).clamp(min=0), total])
-
-
-def checksum(tensors: Iterable[Tensor], settings: str, device: torch.device) -> Tensor:
-    """An integer that changes with any bit of the tensors, and is the same on any device.
-
-    Version counters would miss edits through `.data`, and would not survive in a state dict.
-    """
-    total = torch.tensor(zlib.crc32(settings.encode()), device=device)
-    for tensor in tensors:
-        if tensor.numel():
-            matrix = tensor.detach().reshape(len(tensor) if tensor.ndim else 1, -1).contiguous()
-            bits = matrix.view(torch.int32 if matrix.itemsize >= 4 else torch.uint8).long()
-            sums = torch.cat([bits.sum(0), bits.sum(1)]).to(device)
-            total = 31 * total + (sums * torch.arange(1, 2 * len(sums), 2, device=device)).sum()
-    return total

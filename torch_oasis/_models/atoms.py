@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._data import Shard, one_hot
 from .._fitting.job import Job
-from .._layer import Report
+from .._layer import Report, column_names
 from .._layer.alignment import match_slots
+from .._layer.state import remember_columns
 from .._layer.whitening import unexplained_trace
 from .._runtime.comm import Group
 from .._runtime.module import assign
@@ -41,7 +42,7 @@ class AtomFitter:
     def fit(self, x: Any, targets: Any, group: Group, *, keep_slots: bool) -> Report:
         """Choose the atoms. With `keep_slots`, each takes the slot of the old one most like it."""
         seed = self.seed
-        with session(group) as comm, full_precision(seed.atoms.device):
+        with session(group, seed.atoms.device) as comm, full_precision(seed.atoms.device):
             like, options = seed.atoms, Options(seed.num_atoms)
             form = {"width": seed.in_features, "dtype": like.dtype, "device": like.device}
             job = Job(
@@ -51,6 +52,7 @@ class AtomFitter:
                 options,
                 comm,
                 needs=None if targets is None else "labels",
+                names=column_names(seed) if keep_slots else None,
                 **form,
             )
             selection = job.select().selection
@@ -71,11 +73,13 @@ class AtomFitter:
             indices = torch.full_like(seed.indices, -1).index_put_((slots,), selection.indices)
             labels = _labels(job.shard, indices.where(indices >= 0, selection.indices[0]))
             scores = comm.broadcast(self._atom_scores(job, atoms, selection.indices))
-        if job.kernel.base is not seed.kernel:
-            seed.kernel.load_state_dict(job.kernel.base.state_dict())
+        seed.kernel._adopt(job.kernel.base)
         state = {"atoms": atoms, "indices": indices, "labels": labels, "atom_scores": scores}
         for name, value in state.items():
             assign(seed, name, value)
+        if not keep_slots:  # a refresh may come under DDP, where no parameter may change its dtype
+            seed.kernel._follow(seed.atoms.dtype)
+        remember_columns(seed, job.shard.column_names)
         return Report(selection.rank, float(selection.trace_errors[-1]), error)
 
     def _atom_scores(self, job: Job, atoms: Tensor, chosen: Tensor) -> Tensor:

@@ -1,25 +1,22 @@
 """Orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
 
-import threading
-import warnings
 from collections.abc import Iterable
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._data import Rows, as_matrix, as_rows, as_tensor, in_memory
-from .._data.shard import bad_value
+from .._data import Rows, as_matrix, as_rows, as_tensor, require_finite
 from .._runtime import checks, memory
+from .._runtime.devices import move, supported
 from .._runtime.linalg import inverse_lengths
-from .._runtime.precision import HOST, full_precision, widest, working
+from .._runtime.precision import full_precision, widest, working
+from .._runtime.tracing import is_traced
 from ..kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
 # The Gram matrix holds squares, so in float32 a relative residual below this is mostly round-off.
 _FINEST_SINGLE = 1e-2
-_FILTERS = threading.Lock()
 
 
 class Codes(NamedTuple):
@@ -32,10 +29,14 @@ class Codes(NamedTuple):
     @staticmethod
     def join(parts: Iterable["Codes"]) -> "Codes":
         """The codes of successive tiles."""
-        return Codes(*map(torch.cat, zip(*parts, strict=True)))
+        atoms, values, errors = zip(*parts, strict=True)
+        return Codes(torch.cat(atoms), torch.cat(values), torch.cat(errors))
 
     def dense(self, width: int) -> Tensor:
         """The `(n, width)` matrix."""
+        if is_traced(self.values):
+            zeros = self.values.new_zeros(self.values.shape[0], width)
+            return zeros.scatter_add(1, self.atoms, self.values)
         result = memory.zeros(len(self.values), width, self.values.dtype, self.values.device)
         return result.scatter_add_(1, self.atoms, self.values)
 
@@ -50,10 +51,7 @@ class Codes(NamedTuple):
 
     def combine(self, table: Tensor) -> Tensor:
         """`dense() @ table`, without the dense matrix."""
-        weights = self.values.to(table.dtype)
-        return torch.nn.functional.embedding_bag(
-            self.atoms, table, mode="sum", per_sample_weights=weights
-        )
+        return _weighted_rows(table, self.atoms, self.values.to(table.dtype))
 
 
 def omp(
@@ -87,10 +85,10 @@ def omp(
         raise ValueError("The dictionary is empty; pass at least one atom.")
     if sparsity is None:
         sparsity = max(atoms.shape[1] // 10, 1) if tol is None else len(atoms)
-    given = dtype = working(atoms.dtype, signals.dtype)
+    given = dtype = supported(working(atoms.dtype, signals.dtype), signals.device)
     if tol is not None and 0 < checks.number("tol", tol, zero=True) < _FINEST_SINGLE:
         dtype = widest(signals.device)
-    atoms = atoms.to(signals.device, dtype)
+    atoms = move(atoms, signals.device, dtype)
     require_finite(atoms, "The dictionary")
     with full_precision(atoms.device):
         sparsity = min(checks.count("sparsity", sparsity), atoms.shape[1])
@@ -106,27 +104,23 @@ def omp(
     return codes.sparse(len(atoms)) if sparse else codes.dense(len(atoms))
 
 
-def require_finite(matrix: Tensor, name: str) -> None:
-    """Refuse NaN and inf, saying where."""
-    if not (matrix.values() if matrix.is_sparse else matrix).isfinite().all():
-        raise bad_value(in_memory(matrix), name)
-
-
 class Pursuit:
     """Codes rows from their products with the atoms, so it works in any kernel's feature space."""
 
     def __init__(self, gram: Tensor, sparsity: int, tol: float | None) -> None:
         self.scales = inverse_lengths(gram.diagonal())
         self._gram = gram * self.scales * self.scales[:, None]
-        self._sparsity = min(sparsity, len(gram))
+        size = int(gram.shape[0])
+        self._sparsity = min(sparsity, size)
         self._noise = 16 * torch.finfo(gram.dtype).eps
         self._enough = -1.0 if tol is None else checks.number("tol", tol, zero=True) ** 2
-        self.height = max(min(_TILE_ENTRIES // (len(gram) + self._sparsity**2), 2048), 16)
+        height = max(min(_TILE_ENTRIES // (size + self._sparsity**2), 2048), 16)
+        self.height = height if gram.is_cpu else 16 * height  # a GPU has no cache to stay in
 
     def tiles(self, x: Tensor | Rows) -> Iterable[Tensor]:
         """The rows in pieces that stay in cache. There is always at least one."""
         if isinstance(x, Tensor) and not x.is_sparse:
-            return x.split(self.height)
+            return [x] if is_traced(x) else x.split(self.height)
         rows = as_rows(x)
         if not rows.count:
             return [self._gram.new_zeros(0, rows.width)]
@@ -141,9 +135,9 @@ class Pursuit:
         products = products * self.scales
         with full_precision(products.device):
             with torch.no_grad():
-                atoms, values, left, used = self._pursue(products, energies, banned)
-            if products.requires_grad or self._gram.requires_grad:
-                values = self._refit(products, atoms, used)
+                atoms, values, left, inverse = self._pursue(products, energies, banned)
+            if products.requires_grad or self._gram.requires_grad or is_traced(products):
+                values = self._refit(products, atoms, values, inverse)
                 left = energies - (values * products.gather(1, atoms)).sum(1)
         errors = left * inverse_lengths(left) * inverse_lengths(energies)
         return Codes(atoms, values * self.scales[atoms], errors)
@@ -151,62 +145,58 @@ class Pursuit:
     def _pursue(
         self, products: Tensor, energies: Tensor, banned: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        n, most, gram = len(products), self._sparsity, self._gram
-        atoms = torch.zeros(n, most, dtype=torch.int64, device=gram.device)
-        used = torch.zeros_like(atoms, dtype=torch.bool)
-        values = gram.new_zeros(n, most)
+        n, most, gram = products.shape[0], self._sparsity, self._gram.detach()
+        products, energies, traced = products.detach(), energies.detach(), is_traced(products)
+        atoms, values = products.new_zeros(n, most, dtype=torch.int64), products.new_zeros(n, most)
         # Each row's inverse Cholesky factor of its support, so that a step needs no solve.
-        inverse = gram.new_zeros(n, most, most)
+        inverse = products.new_zeros(n, most, most)
         left, correlations, sizes = energies.clone(), products.clone(), torch.empty_like(products)
         # The margin keeps round-off in `left` from stopping a row early. An exact fit shows more
         # sharply in the correlations, which are not squared.
         enough = (self._enough - self._noise) * energies
         active, useful = left > enough, 4 * self._noise * energies.sqrt()
         for k in range(most):
-            torch.abs(correlations, out=sizes)
+            sizes = correlations.abs() if traced else torch.abs(correlations, out=sizes)
             best = _argmax(sizes if banned is None else sizes.masked_fill_(banned, 0))
             overlap = (inverse[:, :k, :k] * gram[best, atoms[:, :k]][:, None]).sum(2)
             fresh = 1 - overlap.square().sum(1)
             # A row ends when its best atom is dependent on its support, or of no use.
-            active &= (fresh > (k + 1) * self._noise) & (sizes.gather(1, best)[:, 0] > useful)
+            helps = sizes.gather(1, best)[:, 0] > useful
+            active = active & helps & (fresh > (k + 1) * self._noise)
             scale = torch.where(active, fresh.rsqrt(), 0)
             inverse[:, k, :k] = (overlap[:, :, None] * inverse[:, :k, :k]).sum(1) * -scale[:, None]
-            inverse[:, k, k], atoms[:, k], used[:, k] = scale, best[:, 0], active
+            inverse[:, k, k], atoms[:, k] = scale, best[:, 0]
             step = correlations.gather(1, best)[:, 0] * scale
             change = inverse[:, k, : k + 1] * step[:, None]
             values[:, : k + 1] += change
-            left -= step.square()
-            active &= left > enough
-            if k + 1 == most or not active.any():
+            left = left - step.square()
+            active = active & (left > enough)
+            if k + 1 == most or not (traced or active.any()):
                 break
-            correlations.addmm_(_compressed(atoms[:, : k + 1], change, len(gram)), gram, alpha=-1)
-        return atoms, values, left, used
+            correlations -= _weighted_rows(gram, atoms[:, : k + 1], change)
+        return atoms, values, left, inverse
 
-    def _refit(self, products: Tensor, atoms: Tensor, used: Tensor) -> Tensor:
-        """The same coefficients by a least-squares solve, which autograd can follow."""
-        identity = torch.eye(self._sparsity, dtype=products.dtype, device=products.device)
-        inner = self._gram[atoms[:, :, None], atoms[:, None]]
-        inner = torch.where(used[:, :, None] & used[:, None], inner, identity)
-        return torch.linalg.solve_ex(inner, products.gather(1, atoms) * used).result
+    def _refit(self, products: Tensor, atoms: Tensor, values: Tensor, inverse: Tensor) -> Tensor:
+        """The same coefficients, in a form that autograd can follow without a solve.
 
-
-def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
-    """Codes as a CSR matrix, whose product is threaded, and fused with the subtraction."""
-    starts = torch.arange(len(atoms) + 1, device=atoms.device) * atoms.shape[1]
-    parts = (starts, atoms.ravel(), values.ravel(), (len(atoms), width))
-    _spend_beta_warning()
-    return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=False)
+        Each step of iterative refinement makes one more order of derivative exact.
+        """
+        inner, wanted = self._gram[atoms[:, :, None], atoms[:, None]], products.gather(1, atoms)
+        for _ in range(2):
+            misfit = wanted - (inner * values[:, None]).sum(2)
+            values = values + ((inverse * misfit[:, None]).sum(2, keepdim=True) * inverse).sum(1)
+        return values
 
 
-@cache
-def _spend_beta_warning() -> None:
-    """torch calls the layout a beta, once. Filtering at each use would not be thread-safe."""
-    with _FILTERS, warnings.catch_warnings(action="ignore"):
-        torch.zeros(1, 1, device=HOST).to_sparse_csr()
+def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """Σₖ weights[i, k] · table[rows[i, k]]: a sparse product, in which a row may repeat."""
+    if is_traced(weights):  # `vmap` and the exporters lack the fused form
+        return (table[rows] * weights[:, :, None]).sum(1)
+    return torch.nn.functional.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
 
 
 def _argmax(matrix: Tensor) -> Tensor:
     """Each row's first largest column. NumPy's search is vectorised, and three times as fast."""
-    if matrix.device.type == "cpu":
+    if matrix.is_cpu and not is_traced(matrix):
         return torch.from_numpy(matrix.numpy().argmax(1, keepdims=True))
     return matrix.argmax(1, keepdim=True)

@@ -6,21 +6,22 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._data import as_input, one_hot, shaped_like
+from .._data import Input, RemembersColumns, admit, decidable, one_hot
 from .._layer import fitter
 from .._runtime import checks, memory
 from .._runtime.comm import Comm, Group
 from .._runtime.linalg import inverse_lengths
-from .._runtime.module import Model
+from .._runtime.module import Model, reset
 from .._runtime.precision import default_device, full_precision, working
 from .._runtime.session import session
+from .._runtime.tracing import is_traced, require_count
 from ..kernels._names import KernelLike, as_kernel
 from .atoms import AtomFitter
 from .coclustering import cocluster
 from .omp import Codes, Pursuit
 
 
-class SEED(Model):
+class SEED(RemembersColumns, Model):
     """Writes each row as a sparse combination of a few rows of the data, the atoms.
 
     oASIS picks the atoms from the rows scaled to unit length, and `omp` finds the codes. Calling
@@ -68,10 +69,10 @@ class SEED(Model):
         device, dtype = default_device(), working(torch.get_default_dtype())
         needed = dtype.itemsize * num_atoms * (2 * num_atoms + in_features)
         memory.require_free(needed, device, f"SEED with {num_atoms=:,}", "ask for fewer atoms")
-        self.kernel = as_kernel(kernel)._for_module().to(device)
         self.register_buffer(
             "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
         )
+        self.kernel = as_kernel(kernel)._for_module(self.atoms)
         self.register_buffer("indices", torch.full((num_atoms,), -1, device=device))
         self.register_buffer("atom_scores", self.atoms.new_zeros(num_atoms))
         self.register_buffer("labels", self.indices.new_zeros(0))
@@ -96,17 +97,23 @@ class SEED(Model):
         AtomFitter(self).refresh(x, targets, group)
         return self
 
+    def reset_parameters(self) -> None:
+        """Return to the state of a new module, without atoms or labels."""
+        reset(self)
+
     def forward(self, x: Any, *, sparse: bool = False) -> Tensor:
         """The `(*, num_atoms)` codes; with `sparse`, as an `(n, num_atoms)` COO matrix."""
-        codes = self._encode(x)
-        return (
-            codes.sparse(self.num_atoms) if sparse else shaped_like(x, codes.dense(self.num_atoms))
-        )
+        given = self._admit(x)
+        codes = self._encode(given)
+        if sparse:
+            return codes.sparse(self.num_atoms)
+        return given.form.restore(codes.dense(self.num_atoms))
 
     def reconstruct(self, x: Any) -> Tensor:
         """`codes @ atoms`, which denoises. Outside the linear kernel it is a rough pre-image."""
-        codes = self._encode(x)
-        return shaped_like(x, codes.combine(self.atoms.to(codes.values.dtype, copy=True)))
+        given = self._admit(x)
+        codes = self._encode(given)
+        return given.form.restore(codes.combine(self.atoms.to(codes.values.dtype, copy=True)))
 
     @torch.no_grad()
     def outlier_scores(self, x: Any) -> Tensor:
@@ -115,33 +122,37 @@ class SEED(Model):
         oASIS favours outliers as atoms, and an atom codes itself perfectly. So an atom's score is
         its residual when coded by a sample of the other fitted rows.
         """
+        given = self._admit(x, finite=True)
         errors = [
             torch.where(own.any(1), self.atom_scores[own.byte().argmax(1)], codes.errors)
-            for codes, own in self._left_out(x)
+            for codes, own in self._left_out(given)
         ]
-        return shaped_like(x, torch.cat(errors)[:, None])[..., 0]
+        return given.form.restore(torch.cat(errors))
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
         """The class whose atoms leave the least residual (Wright et al., 2009)."""
         if not len(self.labels):
             raise RuntimeError("The atoms have no labels; call fit(x, targets) before predict.")
+        given = self._admit(x, finite=True)
         members, classes = one_hot(self.labels, Comm())
         gram, labels = self._gram(self.atoms), []
-        for pursuit, products, energies in self._tiles(x):
+        for pursuit, products, energies in self._tiles(given):
             codes = pursuit(products, energies)
             own = members[codes.atoms] * codes.values[:, :, None]  # (n, sparsity, classes)
             inner = gram[codes.atoms[:, :, None], codes.atoms[:, None]].to(own.dtype)
             pull = 2 * products.gather(1, codes.atoms)[:, :, None]
-            labels.append(classes[(own * (pull - inner @ own)).sum(1).argmax(1)])
-        return shaped_like(x, torch.cat(labels)[:, None])[..., 0]
+            with full_precision(own.device):
+                explained = (own * (pull - inner @ own)).sum(1)
+            labels.append(classes[decidable(explained).argmax(1)])
+        return given.form.shaped(torch.cat(labels))
 
     def cluster(self, x: Any, num_clusters: int, *, seed: int = 0, group: Group = None) -> Tensor:
         """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
-        with session(group) as comm:
+        with session(group, self.atoms.device) as comm:
             count = checks.count("num_clusters", num_clusters)
             comm.agree(num_clusters=count, seed=seed)
-            links = Codes.join(self._links(x))
+            links = Codes.join(self._links(self._admit(x, finite=True)))
             return cocluster(links, self.num_atoms, count, comm, seed)
 
     def extra_repr(self) -> str:
@@ -149,30 +160,36 @@ class SEED(Model):
             f"in_features={self.in_features}, num_atoms={self.num_atoms}, sparsity={self.sparsity}"
         )
 
-    def _refresh(self, *arguments: Any) -> Any:
-        return AtomFitter(self).refresh(*arguments)
+    def _reset(self) -> None:
+        super()._reset()
+        self.atoms.zero_()
+        self.atom_scores.zero_()
+        self._assign("indices", torch.full_like(self.indices, -1))
+        self._column_names = None
 
-    @property
-    def _wants_targets(self) -> bool:
-        return AtomFitter(self).wants_targets
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if prefix + "atoms" in state_dict:
+            self.kernel._follow(self.atoms.dtype)
 
-    def _drift(self, x: Tensor) -> Tensor:
-        return AtomFitter(self).drift(x)
+    def _admit(self, x: Any, *, finite: bool = False) -> Input:
+        if is_traced(self.atoms):
+            require_count(self.indices, self._unfitted_message())
+        elif not self.is_fitted:
+            raise self._unfitted()
+        return admit(x, self.in_features, self.atoms.device, self._column_names, finite=finite)
 
     def _gram(self, atoms: Tensor) -> Tensor:
         used = self.indices >= 0
         return self.kernel(atoms, atoms) * (used[:, None] & used)
 
-    def _encode(self, x: Any) -> Codes:
-        tiles = self._tiles(x)
+    def _encode(self, given: Input) -> Codes:
+        tiles = self._tiles(given)
         return Codes.join(pursuit(products, energies) for pursuit, products, energies in tiles)
 
-    def _tiles(self, x: Any) -> Iterator[tuple[Pursuit, Tensor, Tensor]]:
+    def _tiles(self, given: Input) -> Iterator[tuple[Pursuit, Tensor, Tensor]]:
         """The coder, with each tile's products with the atoms and its squared lengths."""
-        if not self.is_fitted:
-            raise self._unfitted()
-        device = self.atoms.device
-        source = as_input(x, self.in_features)
+        device, source = self.atoms.device, given.source
         atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
         with full_precision(device):
             pursuit = Pursuit(self._gram(atoms), self.sparsity, self.tol)
@@ -183,12 +200,12 @@ class SEED(Model):
                 products, energies = kernel(tile), self.kernel.diag(tile)
             yield pursuit, products, energies
 
-    def _left_out(self, x: Any) -> Iterator[tuple[Codes, Tensor]]:
+    def _left_out(self, given: Input) -> Iterator[tuple[Codes, Tensor]]:
         """Each tile's codes without the atoms that equal their row, and a mask of those atoms.
 
         The codes are those of rows and atoms of unit length.
         """
-        for pursuit, products, energies in self._tiles(x):
+        for pursuit, products, energies in self._tiles(given):
             scales = inverse_lengths(energies)[:, None]
             cosines = products * pursuit.scales * scales
             own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
@@ -196,13 +213,13 @@ class SEED(Model):
             lengths = inverse_lengths(pursuit.scales.square())[codes.atoms]
             yield codes._replace(values=codes.values * lengths * scales), own
 
-    def _links(self, x: Any) -> Iterator[Codes]:
+    def _links(self, given: Input) -> Iterator[Codes]:
         """The graph between rows and atoms.
 
         An atom would code itself perfectly and form an island. So it is coded by the others,
         and then tied to its own row.
         """
-        for codes, own in self._left_out(x):
+        for codes, own in self._left_out(given):
             tied, atom = own.max(1, keepdim=True)
             weights = torch.cat([codes.values.abs(), tied.to(codes.values.dtype)], 1)
             yield Codes(torch.cat([codes.atoms, atom], 1), weights, codes.errors)

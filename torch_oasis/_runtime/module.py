@@ -1,23 +1,35 @@
 """Base classes for modules that hold fitted state."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from . import checks, storage
+from .averaging import KeepsIntegers
+from .devices import move, supported
 from .precision import default_device, widest, working
+from .sharding import is_sharded, overwrite, whole
+from .tracing import loaded_by_transformers, own_tensors
 
 
-class Fitted(nn.Module):
+class Fitted(KeepsIntegers):
     """A module whose state survives casts to half precision, and loads without loss."""
 
     # Buffers whose shape is only known after a fit. Loading resizes them.
     _resizable: tuple[str, ...] = ()
-    # Whether the state stays in float64, so as to serve data of either precision.
+    # Whether the buffers stay in float64, so as to serve data of either precision.
     _wide: ClassVar[bool] = False
     _classes: ClassVar[dict[str, type["Fitted"]]] = {}
+
+    # Whether the module was built with "meta" as the default device, and has had no state since.
+    _deferred = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        if torch.get_default_device().type == "meta":
+            self._deferred = True
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("torch_oasis."):
@@ -27,31 +39,73 @@ class Fitted(nn.Module):
         """The constructor's arguments, as primitives and other `Fitted` modules."""
         return {}
 
+    def _reset(self) -> None:
+        """Give the module's own tensors, not its children's, the values of a new one."""
+        for name in self._resizable:
+            own = getattr(self, name)
+            self._assign(name, own.new_zeros((0,) * max(own.ndim, 1)))
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def convert(tensor: Tensor) -> Tensor:
-            if not tensor.is_floating_point():
-                return fn(tensor)
-            probe = fn(tensor.new_empty(0, dtype=torch.float32))
-            if self._wide:
-                return tensor.to(probe.device, widest(probe.device))
-            if probe.dtype != working(probe.dtype):
-                return tensor.to(probe.device, torch.float32)
-            return fn(tensor)
+        """Casts never go below float32, and `to_empty` leaves no uninitialised state."""
+        emptying, blank = _empties(fn), any(each.is_meta for each in own_tensors(self).values())
+        wide = list(self.buffers(recurse=False)) if self._wide else []
+
+        def convert(tensor: Tensor, keep: bool = False) -> Tensor:
+            probe = fn(torch.empty(0, dtype=torch.float32, device=tensor.device))
+            dtype = tensor.dtype
+            if any(tensor is each for each in wide) and tensor.is_floating_point():
+                dtype, keep = widest(probe.device), True
+            elif tensor.is_floating_point() and probe.dtype != working(probe.dtype):
+                dtype, keep = torch.float32, True
+            dtype = supported(dtype, probe.device)
+            if emptying and tensor.is_meta:
+                return torch.zeros_like(tensor, dtype=dtype, device=probe.device)
+            return (
+                move(tensor, probe.device, dtype) if keep or dtype != tensor.dtype else fn(tensor)
+            )
 
         for child in self.children() if recurse else ():
             child._apply(fn if isinstance(child, Fitted) else convert)
-        super()._apply(convert, recurse=False)
+        super()._apply(lambda tensor: convert(tensor, keep=emptying), recurse=False)
+        if emptying and blank and not any(each.is_meta for each in own_tensors(self).values()):
+            self._reset()
         return self
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        return bool(vars(self).get("_is_hf_initialized", False))
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, value: bool) -> None:
+        """Hugging Face's `from_pretrained` sets this on each module as its last step.
+
+        By then it has put raw memory in place of every tensor that the checkpoint lacks, and
+        has initialised only the classes that it knows.
+        """
+        vars(self)["_is_hf_initialized"] = value
+        own = own_tensors(self)
+        if self._deferred and not any(each.is_meta for each in own.values()):
+            kept = {
+                name: each.clone() for name, each in own.items() if loaded_by_transformers(each)
+            }
+            self._back_up()
+            self._reset()
+            for name, each in kept.items():
+                self._assign(name, each)
 
     def _assign(self, name: str, value: Tensor) -> None:
         """Overwrite state in place, so that optimizers and compiled graphs keep seeing it."""
         self._make_room(name, value)
-        with torch.no_grad():
-            getattr(self, name).copy_(value)
+        own = getattr(self, name)
+        overwrite(own, move(value, own.device, own.dtype))
+        if own.dtype == torch.int64:
+            self._back_up()
 
     def _make_room(self, name: str, value: Tensor) -> None:
-        own = getattr(self, name)
-        dtype = working(own.dtype, value.dtype) if own.is_floating_point() else own.dtype
+        own, self._deferred = getattr(self, name), False
+        dtype = own.dtype
+        if own.is_floating_point() and not is_sharded(own):
+            dtype = supported(working(own.dtype, value.dtype), own.device)
         shape = value.shape if name in self._resizable else own.shape
         if (dtype, shape) != (own.dtype, own.shape):
             with torch.inference_mode(False):
@@ -64,10 +118,7 @@ class Fitted(nn.Module):
                     setattr(self, name, fresh)
 
     def _check_shapes(self, state_dict: Any, prefix: str) -> None:
-        for name, own in (
-            *self.named_parameters(recurse=False),
-            *self.named_buffers(recurse=False),
-        ):
+        for name, own in own_tensors(self).items():
             shape = state_dict.get(prefix + name, own).shape
             if shape != own.shape and name not in self._resizable:
                 raise RuntimeError(
@@ -76,7 +127,7 @@ class Fitted(nn.Module):
                 )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        for name in (*self._parameters, *self._buffers):
+        for name in own_tensors(self):
             if isinstance(value := state_dict.get(prefix + name), Tensor):
                 self._make_room(name, value)
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -90,6 +141,18 @@ class Model(Fitted):
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("format_version", counter(storage.FORMAT_VERSION, default_device()))
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._assign("format_version", counter(storage.FORMAT_VERSION, self.format_version.device))
+
+    def _padded(self, name: str, part: Tensor) -> Tensor:
+        """The whole of a tensor of the state, from the leading part that `_trimmed` gave."""
+        raise KeyError(name)
+
+    def _trimmed(self) -> dict[str, Tensor]:
+        """Leading parts of the state's tensors, where the rest is padding that a file can omit."""
+        return {}
 
     def save(self, path: storage.FilePath) -> None:
         """Write the settings and state to `path`. A failed write leaves the old file."""
@@ -119,7 +182,11 @@ class Model(Fitted):
     def _restore(cls, content: dict[str, Any], path: storage.FilePath, kernel: Any = None) -> Self:
         try:
             module: Self = rebuild(content["module"], kernel, cls)
-            module.load_state_dict(content["state"])
+            state = dict(content["state"])
+            for key, part in content.get("trimmed", {}).items():
+                owner, _, name = key.rpartition(".")
+                state[key] = cast(Model, module.get_submodule(owner))._padded(name, part)
+            module.load_state_dict(state)
         except (KeyError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(
                 f"{path} is corrupt: its state does not match its settings. Restore it from a "
@@ -132,7 +199,9 @@ class Model(Fitted):
         return next(base.__name__ for base in cls.__mro__ if base in cls._classes.values())
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if (version := state_dict.get(prefix + "format_version")) is not None:
+        if (
+            version := state_dict.get(prefix + "format_version")
+        ) is not None and not version.is_meta:
             storage.check_version(round(float(version)), f"This {type(self).__name__} state")
         # torch would copy the tensors that do fit before it raised, and leave a mixed state.
         for path, part in self.named_modules():
@@ -141,7 +210,10 @@ class Model(Fitted):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _unfitted(self) -> RuntimeError:
-        return RuntimeError(
+        return RuntimeError(self._unfitted_message())
+
+    def _unfitted_message(self) -> str:
+        return (
             f"This {type(self).__name__} is not fitted; call fit(data) or load a fitted state "
             "first. Inside a model, call refresh_landmarks(model, loader), or under Lightning add "
             "LandmarkRefresh() to the Trainer's callbacks."
@@ -156,6 +228,21 @@ def assign(module: Fitted, name: str, value: Tensor) -> None:
     module._assign(name, value)
 
 
+def reset(module: nn.Module) -> None:
+    """Give every `Fitted` module in this one the state of a new one. Users' own are left alone."""
+    for each in module.modules():
+        if isinstance(each, Fitted):
+            each._reset()
+
+
+def _empties(fn: Callable[[Tensor], Tensor]) -> bool:
+    """Whether this is the conversion of `to_empty`, the only one that can leave "meta"."""
+    try:
+        return not fn(torch.empty(0, device="meta")).is_meta
+    except RuntimeError:
+        return False
+
+
 def arguments_of(module: Fitted) -> dict[str, Any]:
     """The arguments that would construct the module again."""
     return module._arguments()
@@ -163,7 +250,16 @@ def arguments_of(module: Fitted) -> dict[str, Any]:
 
 def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
     """Store a model's settings and state, with `more` primitives and tensors beside them."""
-    content = {"module": describe(model), "state": dict(model.state_dict()), **more}
+    trimmed = {
+        f"{place}.{name}" if place else name: part
+        for place, owner in model.named_modules()
+        if isinstance(owner, Model)
+        for name, part in owner._trimmed().items()
+    }
+    state = {key: whole(each) for key, each in model.state_dict().items() if key not in trimmed}
+    content = {"module": describe(model), "state": state, **more}
+    if trimmed:
+        content["trimmed"] = trimmed
     storage.write(path, model._kind(), content)
 
 

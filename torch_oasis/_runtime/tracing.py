@@ -1,14 +1,171 @@
-"""Whether a computation is being recorded, which rules out some in-place shortcuts."""
+"""Whether a computation is being recorded, and the way out to real values while it is.
+
+The package reads torch's private functions and flags here, and nowhere else.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
+from torch.overrides import _get_current_function_mode_stack
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Whether a function marked `while_compiling` may take a module. torch 2.6 refuses one.
+COMPILER_PASSES_MODULES = torch.__version__ >= "2.13"
+
+_ORDINARY = (Tensor, nn.Parameter)
+_precision_of = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 
 def is_traced(x: Tensor) -> bool:
-    """Whether a compiler, or a `torch.func` transform such as `vmap`, is following `x`."""
-    return torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(x)
+    """Whether a compiler, an exporter or a transform such as `vmap` is following the work on `x`.
+
+    It then must not branch on values, and some in-place shortcuts are ruled out.
+    """
+    return (
+        is_dynamo_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or has_tangents()
+        or is_exported(x)
+        or x.is_meta
+    )
+
+
+def has_tangents() -> bool:
+    """Whether forward-mode differentiation is under way."""
+    return forward_ad._current_level >= 0
+
+
+def is_exported(x: Tensor) -> bool:
+    """Whether `torch.export`, `torch.jit.trace` or an ONNX exporter is running this Python."""
+    if is_dynamo_compiling():
+        return False
+    return torch._C._is_tracing() or (type(x) not in _ORDINARY and is_fake(x))
+
+
+def is_for_onnx() -> bool:
+    """Whether an ONNX exporter is at work."""
+    return "torch.onnx" in sys.modules and bool(torch.onnx.is_in_onnx_export())
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
     """Whether autograd follows what is computed from these."""
     return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+
+
+def original(tensor: Tensor) -> Tensor | None:
+    """The tensor itself if it holds values, or else the one that it stands for in an export."""
+    if tensor.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return None
+    if not is_fake(tensor):
+        return tensor
+    try:
+        memo = tensor.fake_mode.fake_tensor_converter.meta_converter  # type: ignore[attr-defined]
+        known = memo.describer.lookup_tensor.items()
+        found = [real for real, key in known if memo.tensor_memo.get(key) is tensor]
+    except AttributeError:  # another torch may keep these books differently
+        return None
+    return original(found[0]) if found and found[0] is not tensor else None
+
+
+@contextmanager
+def originals(module: nn.Module) -> Iterator[bool]:
+    """Put each tensor's `original` in its place for a while. Yields whether all have one."""
+    tables: list[Any] = [
+        t for each in modules_in(module) for t in (each._parameters, each._buffers)
+    ]
+    places = [(t, name, each) for t in tables for name, each in t.items() if each is not None]
+    real = [original(each) for _, _, each in places]
+    if any(each is None for each in real):
+        yield False
+        return
+    swapped = [
+        (*place, new) for place, new in zip(places, real, strict=True) if new is not place[2]
+    ]
+    for table, name, _, new in swapped:
+        table[name] = new
+    try:
+        yield True
+    finally:
+        for table, name, old, _ in swapped:
+            table[name] = old
+
+
+def untraced(function: Callable[[], T]) -> T:
+    """Call a function out of sight of tracers and transforms, which belong to their thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def while_compiling(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without the seconds it takes to import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def require_count(counts: Tensor, message: str) -> None:
+    """Raise if all of `counts` are negative: now if they can be read, or when the graph runs."""
+    if is_dynamo_compiling():
+        torch._assert_async((counts >= 0).any(), message)
+        return
+    while torch._C._functorch.is_functorch_wrapped_tensor(counts):
+        counts = torch._C._functorch.get_unwrapped(counts)
+    values = original(counts)
+    if values is not None and untraced(lambda: bool((values < 0).all())):
+        raise RuntimeError(message)
+
+
+def version(tensor: Tensor) -> int | None:
+    """A count of the tensor's in-place changes. Those made in inference mode keep none."""
+    return None if tensor.is_inference() else tensor._version
+
+
+def own_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """A module's own parameters and buffers, ten times as fast as by torch's generators."""
+    found = {**module._parameters, **module._buffers}
+    return {name: each for name, each in found.items() if each is not None}
+
+
+def modules_in(module: nn.Module) -> list[nn.Module]:
+    """The module and all below it, likewise."""
+    found = [module]
+    for child in module._modules.values():
+        if child is not None:
+            found += modules_in(child)
+    return found
+
+
+def in_function_mode(kind: type) -> bool:
+    """Whether this thread is inside a `TorchFunctionMode` of that class."""
+    return any(isinstance(mode, kind) for mode in _get_current_function_mode_stack())
+
+
+@while_compiling
+def rounds_products(device_type: str) -> bool:
+    """Whether torch has been told that float32 products may be taken in TF32 or bfloat16."""
+    if _precision_of is None:  # before 2.9, torch has one setting for all devices
+        return torch.get_float32_matmul_precision() != "highest"
+    return _precision_of("cuda" if device_type == "cuda" else "mkldnn", "matmul") in (
+        "tf32",
+        "bf16",
+    )
+
+
+def is_fsdp2_managed(module: nn.Module) -> bool:
+    """Whether `fully_shard` has taken charge of the module's parameters."""
+    flattened = any(hasattr(each, "_fsdp_flattened") for each in module.parameters())
+    return getattr(module, "_is_fsdp_managed_module", False) and not flattened
+
+
+def loaded_by_transformers(tensor: Tensor) -> bool:
+    """Whether Hugging Face's `from_pretrained` filled the tensor from a checkpoint."""
+    return getattr(tensor, "_is_hf_initialized", False)

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._data import as_input, as_matrix, as_rows, as_tensor, is_stream, shaped_like
-from .._runtime import checks
+from .._data import Input, admit
+from .._data.columns import Names
+from .._runtime.devices import factorise
 from .._runtime.linalg import invert
 from .._runtime.precision import fitting, full_precision, working
 from ..kernels import Kernel
@@ -30,6 +31,8 @@ class Selection:
             entry.
         trace_errors: `(rank,)` trace of the residual after each landmark, over the trace.
     """
+
+    _column_names: Names = None
 
     def __init__(
         self,
@@ -57,36 +60,34 @@ class Selection:
 
     def features(self, x: Any) -> Tensor:
         """The `(n, rank)` features Φ = C L⁻ᵀ, for which Φ Φᵀ is the Nyström approximation."""
-        if isinstance(x, Tensor):
-            x = self._checked(x)
-            return self._map(x.dtype)(x)
-        rows = as_rows(x)
-        checks.width(rows.width, self._points.shape[1])
-        return self._map(rows.dtype).of(rows)
+        given = self._admit(x)
+        return given.form.shaped(map_of(self, given.source.dtype)(given.source))
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
 
         It is differentiable, never negative and zero at a landmark, so it scores novelty.
         """
-        source = as_input(x, self._points.shape[1])
-        return shaped_like(x, map_of(self, source.dtype).residuals(source)[:, None])[..., 0]
+        given = self._admit(x)
+        return given.form.restore(map_of(self, given.source.dtype).residuals(given.source))
 
     def columns(self, x: Any) -> Tensor:
         """The paper's C: the `(n, rank)` kernel values, sparse for a sparse precomputed kernel."""
-        if is_stream(x):
-            rows = as_rows(x)
-            return torch.cat([self.columns(tile) for _, tile in rows.tiles(4096)])
-        x = self._checked(x).to(self.cholesky.device)
-        dtype = working(x.dtype, self.cholesky.dtype)
-        if not self.rank:
-            return self.cholesky.new_zeros(len(x), 0)
-        with full_precision(x.device):
-            return self.kernel._bind(self._points.to(dtype))(x.to(dtype))
+        given = self._admit(x)
+        source, dtype = given.source, working(given.source.dtype, self.cholesky.dtype)
+        count = source.shape[0] if isinstance(source, Tensor) else source.count
+        if not (self.rank and count):
+            return given.form.shaped(self.cholesky.new_zeros(count, self.rank, dtype=dtype))
+        tiles = [source] if isinstance(source, Tensor) else (t for _, t in source.tiles(4096))
+        with full_precision(self.cholesky.device):
+            block = self.kernel._bind(self._points.to(dtype))
+            parts = [block(tile.to(dtype)) for tile in tiles]
+        return given.form.shaped(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def inverse(self) -> Tensor:
         """The paper's W⁻¹. It squares the condition number, so prefer `features`."""
-        return torch.cholesky_inverse(self.cholesky)
+        inverse: Tensor = factorise(torch.cholesky_inverse, self.cholesky)
+        return inverse
 
     @cached_property
     def _projection(self) -> Tensor:
@@ -96,10 +97,8 @@ class Selection:
     def _map(self, dtype: torch.dtype) -> FeatureMap:
         return FeatureMap(self.kernel, self._points, self._projection, dtype)
 
-    def _checked(self, x: Any) -> Tensor:
-        matrix = as_tensor(as_matrix(x))
-        checks.width(matrix.shape[1], self._points.shape[1])
-        return matrix
+    def _admit(self, x: Any) -> Input:
+        return admit(x, self._points.shape[1], self.cholesky.device, self._column_names)
 
     def __repr__(self) -> str:
         return (
@@ -110,3 +109,8 @@ class Selection:
 def map_of(selection: Selection, dtype: torch.dtype) -> FeatureMap:
     """The selection's feature map, for rows of `dtype`."""
     return selection._map(dtype)
+
+
+def names_of(selection: Selection) -> Names:
+    """The names of the fitted columns, if they had any."""
+    return selection._column_names

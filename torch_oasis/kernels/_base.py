@@ -13,6 +13,9 @@ from .._native import Formula
 from .._runtime import checks
 from .._runtime.module import Fitted
 from .._runtime.precision import full_precision, working
+from .._runtime.sharding import gathered
+from .._runtime.tracing import is_traced
+from ._routes import Reach, Route
 
 DIAGONAL_BLOCK = 128  # rows in a square block that is computed only for its diagonal
 
@@ -46,13 +49,22 @@ class Kernel(Fitted):
         plain = {k: v for k, v in self._arguments().items() if not isinstance(v, Kernel)}
         return ", ".join(f"{name}={value}" for name, value in plain.items())
 
-    def _bind(self, y: Tensor, origin: Tensor | None = None) -> Block:
+    def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
         """Do the work that depends on `y` alone once, ahead of many tiles of `x`.
 
         `origin` is a point amid the data, for kernels that gain accuracy by centring.
+        With a `route` from `_route`, no value is read from the device.
         """
-        y = y.to_dense()
+        y = dense(y)
         return dense_only(lambda x: self(x, y).to(x.dtype))
+
+    def _reach(self, y: Tensor) -> Tensor:
+        """The `Reach` that `_route` needs, still on the device, to be read with other values."""
+        return y.new_zeros(2)
+
+    def _route(self, reach: Reach | None, dtype: torch.dtype, device: torch.device) -> Route:
+        """How to compute distances to landmarks of that reach, in kernels that have any."""
+        return Route.PLAIN
 
     def _formula(self, y: Tensor) -> Formula | None:
         """The kernel against rows like `y`, if the compiled core has its formula."""
@@ -73,22 +85,30 @@ class Kernel(Fitted):
         """Users' own kernels may hold weights of one dtype, so theirs is never changed."""
         return all(isinstance(each, BuiltIn) and not each._overridden for each in self.modules())
 
-    def _settings(self) -> str:
-        """The plain numbers that the values depend on, beside the tensors of the state."""
-        names = ("nu", "degree", "gamma", "coef0")
-        own = [vars(module).get(name) for module in self.modules() for name in names]
-        kinds = [type(module).__name__ for module in self.modules()]
-        return repr([kinds, *(value for value in own if isinstance(value, int | float))])
-
-    def _for_module(self) -> Self:
+    def _for_module(self, like: Tensor) -> Self:
         """Parameters are shared, as with any submodule. Fitted state is each module's own."""
-        return self if any(True for _ in self.parameters()) else self._snapshot()
+        own = self if any(True for _ in self.parameters()) else self._snapshot()
+        own._follow(like.dtype)
+        return own.to(like.device)
+
+    def _follow(self, dtype: torch.dtype) -> None:
+        """Give built-in parameters their module's dtype, as FSDP allows a model only one."""
+        for child in self.children():
+            if isinstance(child, Kernel):
+                child._follow(dtype)
+
+    def _adopt(self, fitted: "Kernel") -> None:
+        """Take over what a fit changed in a `_snapshot`, which is never a parameter."""
+        if fitted is not self:
+            trained = dict(self.named_parameters(remove_duplicate=False))
+            state = {key: each for key, each in fitted.state_dict().items() if key not in trained}
+            self.load_state_dict(state, strict=False)
 
     def _snapshot(self) -> Self:
         """A copy that fitting may change, and that later training of the original leaves alone."""
         if not self.state_dict():
             return self
-        with torch.inference_mode(False):
+        with gathered(self), torch.inference_mode(False):
             return copy.deepcopy(self).requires_grad_(False)
 
 
@@ -98,7 +118,7 @@ class BuiltIn(Kernel, ABC):
     _wide = True
 
     @abstractmethod
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block: ...
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block: ...
 
     @abstractmethod
     def _diagonal(self, x: Tensor) -> Tensor: ...
@@ -107,10 +127,10 @@ class BuiltIn(Kernel, ABC):
         x, y = _matrix(x), _matrix(y)
         checks.width(x.shape[1], y.shape[1])
         dtype = working(x.dtype, y.dtype)
-        if not (x.shape[0] and y.shape[0]):
+        if not is_traced(x) and not (x.shape[0] and y.shape[0]):
             return torch.zeros(x.shape[0], y.shape[0], dtype=dtype, device=x.device)
         with full_precision(x.device):
-            return self._block(y.to(dtype), None)(x.to(dtype)).to_dense()
+            return dense(self._block(y.to(dtype), None, None)(x.to(dtype)))
 
     def diag(self, x: Tensor) -> Tensor:
         x = _matrix(x)
@@ -119,8 +139,8 @@ class BuiltIn(Kernel, ABC):
         with full_precision(x.device):
             return self._diagonal(x.to(working(x.dtype)))
 
-    def _bind(self, y: Tensor, origin: Tensor | None = None) -> Block:
-        return super()._bind(y) if self._overridden else self._block(y, origin)
+    def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
+        return super()._bind(y) if self._overridden else self._block(y, origin, route)
 
     @property
     def _overridden(self) -> bool:
@@ -150,13 +170,33 @@ class Function(Kernel):
         return {"name": getattr(self.function, "__name__", type(self.function).__name__)}
 
 
+class Wrapper(BuiltIn):
+    """A kernel that rescales another."""
+
+    base: Kernel
+
+    def _reach(self, y: Tensor) -> Tensor:
+        return self.base._reach(y)
+
+    def _route(self, reach: Reach | None, dtype: torch.dtype, device: torch.device) -> Route:
+        return self.base._route(reach, dtype, device)
+
+    def _fit(self, shard: Shard) -> None:
+        self.base._fit(shard)
+
+
+def dense(matrix: Tensor) -> Tensor:
+    """`to_dense`, which `vmap` and ONNX lack even where it has nothing to do."""
+    return matrix.to_dense() if matrix.is_sparse else matrix
+
+
 def dense_only(function: Callable[[Tensor], Tensor]) -> Block:
     """A block from a function that needs dense rows. Sparse ones are filled in a few at a time."""
 
     def block(x: Tensor, out: Tensor | None = None) -> Tensor:
         if not x.is_sparse:
             return function(x)
-        tiles = in_memory(x).tiles(tile_height(x.shape[1]) // 4)
+        tiles = in_memory(x).tiles(tile_height(x.shape[1], x.device) // 4)
         return torch.cat([function(tile.to_dense()) for _, tile in tiles])
 
     return block

@@ -9,18 +9,20 @@ from torch import Tensor
 
 from .._data import Rows, Shard, tile_height
 from .._runtime import checks, memory
+from .._runtime.devices import move
 from .._runtime.linalg import inverse_lengths
 from .._runtime.precision import HOST
-from ._base import Block, BuiltIn, Kernel
+from ._base import Block, BuiltIn, Kernel, Wrapper
 from ._names import KernelLike, as_kernel
 from ._precomputed import Precomputed
+from ._routes import Route
 
 _EXACT_UP_TO = 20_000
 _SAMPLES = 4096
 _REFERENCE_BLOCK = 1024
 
 
-class Diffusion(BuiltIn):
+class Diffusion(Wrapper):
     """The normalised kernel D^(−1/2) N D^(−1/2), where N is `base` and D holds its row sums.
 
     Fitting keeps reference rows, and any point's degree is its summed similarity to them, so the
@@ -59,24 +61,35 @@ class Diffusion(BuiltIn):
         self._assign("references", shard.sample(count, np.random.default_rng(0)).to_dense())
         self.weight.fill_(n / count)
 
-    def _normaliser(self, like: Tensor) -> Block:
+    def _reset(self) -> None:
+        super()._reset()
+        self.weight.fill_(1)
+
+    def _reference_blocks(self, like: Tensor) -> tuple[Tensor, ...]:
+        return move(self.references, like.device, like.dtype).split(_REFERENCE_BLOCK)
+
+    def _reach(self, y: Tensor) -> Tensor:
+        parts = [part for part in (y, *self._reference_blocks(y)) if len(part)]
+        return torch.stack([self.base._reach(part) for part in parts]).amax(0)
+
+    def _normaliser(self, like: Tensor, route: Route | None = None) -> Block:
         """x ↦ 1 / √degree."""
         if not self.references.shape[0]:
             raise RuntimeError(
                 "This Diffusion kernel has no degrees yet; use the fitted copy, selection.kernel "
                 "or layer.kernel."
             )
-        references = self.references.to(like.device, like.dtype)
-        blocks = [self.base._bind(part) for part in references.split(_REFERENCE_BLOCK)]
+        blocks = [self.base._bind(part, None, route) for part in self._reference_blocks(like)]
+        weight = move(self.weight, like.device, like.dtype)
 
         def normaliser(x: Tensor, out: Tensor | None = None) -> Tensor:
             sums = torch.stack([block(x).sum(1) for block in blocks]).sum(0)
-            return inverse_lengths(torch.maximum(sums * self.weight.to(sums), self.base.diag(x)))
+            return inverse_lengths(torch.maximum(sums * weight, self.base.diag(x)))
 
         return normaliser
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
-        base, normaliser = self.base._bind(y, origin), self._normaliser(y)
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
+        base, normaliser = self.base._bind(y, origin, route), self._normaliser(y, route)
         scale = normaliser(y)
         return lambda x, out=None: base(x, out) * scale * normaliser(x)[:, None]
 
@@ -87,7 +100,9 @@ class Diffusion(BuiltIn):
         rows = shard.rows
         scales = torch.empty(rows.count, 1, dtype=rows.dtype, device=rows.device)
         normaliser = self._normaliser(scales)
-        for span, x in rows.tiles(tile_height(rows.entries_per_row + _REFERENCE_BLOCK)):
+        for span, x in rows.tiles(
+            tile_height(rows.entries_per_row + _REFERENCE_BLOCK, rows.device)
+        ):
             scales[span, 0] = normaliser(x)
         return _Scaled(self.base), shard.with_rows(_WithScales(rows, scales))
 
@@ -126,9 +141,9 @@ class _Scaled(BuiltIn):
         super().__init__()
         self.base = base
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         landmarks, scale = _split(y)
-        base = self.base._bind(landmarks, origin)
+        base = self.base._bind(landmarks, origin, route)
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:
             points, own = _split(x)

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data import Shard
 from .._native import Formula
 from .._runtime import checks
 from .._runtime.linalg import inverse_lengths
-from ._base import Block, BuiltIn, Kernel
+from .._runtime.tracing import is_traced
+from ._base import Block, BuiltIn, Kernel, Wrapper
 from ._products import InnerProducts, squared_norms
+from ._routes import Route
 
 
 class Linear(BuiltIn):
@@ -19,7 +20,7 @@ class Linear(BuiltIn):
     def __init__(self) -> None:
         super().__init__()
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         return InnerProducts(y)
 
     def _formula(self, y: Tensor) -> Formula | None:
@@ -29,24 +30,24 @@ class Linear(BuiltIn):
         return squared_norms(x)
 
 
-class Normalised(BuiltIn):
+class Normalised(Wrapper):
     """The cosine of the angle in another kernel's feature space."""
 
     def __init__(self, base: Kernel) -> None:
         super().__init__()
         self.base = base
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
-        products, scale = self.base._bind(y, origin), inverse_lengths(self.base.diag(y))
-        return lambda x, out=None: torch.mul(products(x, out), scale, out=out).mul_(
-            inverse_lengths(self.base.diag(x))[:, None]
-        )
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
+        products, scale = self.base._bind(y, origin, route), inverse_lengths(self.base.diag(y))
+
+        def block(x: Tensor, out: Tensor | None = None) -> Tensor:
+            values, own = products(x, out), inverse_lengths(self.base.diag(x))[:, None]
+            return torch.mul(values * scale if out is None else values.mul_(scale), own, out=out)
+
+        return block
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return (self.base.diag(x) > 0).to(x.dtype)
-
-    def _fit(self, shard: Shard) -> None:
-        self.base._fit(shard)
 
 
 class Cosine(Normalised):
@@ -74,7 +75,7 @@ class Polynomial(BuiltIn):
         self.gamma = None if gamma is None else checks.number("gamma", gamma)
         self.coef0 = checks.number("coef0", coef0, zero=True)
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         products = InnerProducts(y)
         return lambda x, out=None: self._raise(products(x, out), y.shape[1])
 
@@ -85,6 +86,8 @@ class Polynomial(BuiltIn):
         return self._raise(squared_norms(x), x.shape[1])
 
     def _raise(self, products: Tensor, width: int) -> Tensor:
+        if is_traced(products):
+            return (products * (self.gamma or 1 / width) + self.coef0) ** self.degree
         return products.mul_(self.gamma or 1 / width).add_(self.coef0).pow_(self.degree)
 
     def _arguments(self) -> dict[str, Any]:

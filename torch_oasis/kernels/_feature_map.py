@@ -7,33 +7,63 @@ from torch import Tensor
 
 from .._data import Rows, in_memory, tile_height
 from .._runtime import memory
+from .._runtime.devices import move, supported
 from .._runtime.precision import full_precision, widest, working
-from .._runtime.tracing import is_traced, needs_gradient
-from ._base import Kernel
+from .._runtime.tracing import is_exported, is_traced, needs_gradient
+from ._base import Block, Kernel, dense
 from ._expansion import Expansion
+
+# From here on, a batch on the CPU repays the set-up of an `Expansion`.
+_MANY_ROWS = 256
 
 
 class FeatureMap:
-    """Bound to a kernel, its landmarks and their projection, in a dtype that holds the rows too."""
+    """Bound to a kernel, its landmarks and their projection, in a dtype that holds the rows too.
+
+    Args:
+        block: The kernel, if it is already bound to the landmarks in that dtype.
+    """
 
     def __init__(
-        self, kernel: Kernel, landmarks: Tensor, projection: Tensor, dtype: torch.dtype
+        self,
+        kernel: Kernel,
+        landmarks: Tensor,
+        projection: Tensor,
+        dtype: torch.dtype,
+        block: Block | None = None,
     ) -> None:
-        self.dtype = working(dtype, projection.dtype)
-        self._kernel, self._landmarks = kernel, landmarks.to(self.dtype)
-        self.projection = projection.to(self.dtype)
+        self.dtype = dtype = map_dtype(dtype, projection)
+        self._kernel, self._block = kernel, block
+        self._landmarks, self.projection = _cast(landmarks, dtype), _cast(projection, dtype)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor | Rows) -> Tensor:
         """The features of a matrix, in tiles unless autograd or a compiler needs it whole."""
-        x = x.to(self.dtype)
-        if not self.projection.numel() or not (torch.compiler.is_compiling() or len(x)):
-            return self.projection.new_zeros(x.shape[0], self.projection.shape[1])
-        if not self._whole(x):
-            rows = in_memory(x)
-            if rows.count > self._height(rows):
-                return self.of(rows)
+        if not isinstance(x, Tensor):
+            return self.of(x)
+        x = _cast(x, self.dtype)
+        if is_traced(x) or 0 < x.shape[0] < _MANY_ROWS:
+            return self._at_once(x)
+        if not len(x) or (x.is_cpu and not self._is_followed(x)):
+            return self.of(in_memory(x))
+        if x.is_sparse or self._is_followed(x):
+            return self._at_once(x)
+        result = x.new_empty(len(x), self.projection.shape[1])
+        for span, tile in (rows := in_memory(x)).tiles(self._height(rows)):
+            result[span] = self._at_once(tile)
+        return result
+
+    def _at_once(self, x: Tensor) -> Tensor:
+        projection = self.projection
         with full_precision(x.device):
-            return self._kernel._bind(self._landmarks)(x).to_dense() @ self.projection
+            if self._block is None:
+                if not projection.shape[0]:
+                    return projection.new_zeros(x.shape[0], projection.shape[1])
+                self._block = self._kernel._bind(self._landmarks)
+            values = dense(self._block(x))
+            if values.requires_grad and not (projection.requires_grad or is_exported(x)):
+                # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
+                projection = projection.clone()
+            return torch.mm(values, projection)
 
     @property
     def _projection(self) -> Tensor:
@@ -42,8 +72,8 @@ class FeatureMap:
     def residuals(self, x: Tensor | Rows) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖². Without gradients, Φ is only held a tile at a time."""
         if isinstance(x, Tensor):
-            x = x.to(self.dtype)
-            if self._whole(x):
+            x = _cast(x, self.dtype)
+            if self._is_followed(x) or 0 < x.shape[0] < _MANY_ROWS or not x.is_cpu:
                 return self._unexplained(x, self(x))
             x = in_memory(x)
         result = self.projection.new_empty(x.count)
@@ -56,7 +86,7 @@ class FeatureMap:
         with full_precision(x.device):
             return (self._kernel.diag(x) - features.square().sum(1)).clamp(min=0)
 
-    def _whole(self, x: Tensor) -> bool:
+    def _is_followed(self, x: Tensor) -> bool:
         inputs = (x, self._landmarks, self.projection, *self._kernel.parameters())
         return is_traced(x) or needs_gradient(*inputs)
 
@@ -65,7 +95,7 @@ class FeatureMap:
         with full_precision(weight.device):
             wide = widest(weight.device)
             projection = (self.projection.to(wide) @ weight.to(wide)).to(self.dtype)
-        return FeatureMap(self._kernel, self._landmarks, projection, self.dtype)
+        return FeatureMap(self._kernel, self._landmarks, projection, self.dtype, self._block)
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
@@ -85,9 +115,21 @@ class FeatureMap:
         spare_rows = min(height, rows.count) if result is None else 0
         spare = projection.new_empty(spare_rows, projection.shape[1])
         for span, x in rows.tiles(height):
-            x = x.to(projection.device, self.dtype)
+            x = move(x, projection.device, self.dtype)
             yield span, x, expansion(x, spare[: len(x)] if result is None else result[span])
 
     def _height(self, rows: Rows) -> int:
         # Each tile reads the whole projection, so it stays tall even when m is large.
-        return max(tile_height(rows.entries_per_row + len(self.projection)), 1024)
+        entries = rows.entries_per_row + len(self.projection)
+        return max(tile_height(entries, self.projection.device), 1024)
+
+
+def map_dtype(dtype: torch.dtype, projection: Tensor) -> torch.dtype:
+    """The dtype in which rows of `dtype` meet a projection."""
+    wanted = working(dtype, projection.dtype)
+    return wanted if wanted == projection.dtype else supported(wanted, projection.device)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`to` takes a microsecond even when it has nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)

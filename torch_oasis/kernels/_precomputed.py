@@ -6,6 +6,7 @@ from torch import Tensor
 from .._data import Rows, Shard, in_memory, tile_height
 from .._runtime.precision import HOST
 from ._base import DIAGONAL_BLOCK, Block, BuiltIn, Kernel
+from ._routes import Route
 
 _SYMMETRY_SAMPLE = 512
 
@@ -20,7 +21,7 @@ class Precomputed(BuiltIn):
         super().__init__()
         self.register_buffer("columns", torch.zeros(0, dtype=torch.int64, device=HOST))
 
-    def _block(self, y: Tensor, origin: Tensor | None) -> Block:
+    def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         # A layer's unused slots have no column of their own. Any will do, since they are inert.
         columns = torch.nn.functional.pad(self.columns, (0, y.shape[0] - self.columns.shape[0]))
         return lambda x, out=None: x.index_select(1, columns.to(x.device))
@@ -70,9 +71,9 @@ class _Lookup(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self._bind(y)(x)
 
-    def _bind(self, y: Tensor, origin: Tensor | None = None) -> Block:
+    def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
         numbers, order = y[:, 0].long().sort()
-        parts = numbers.split(tile_height(self.matrix.entries_per_row))
+        parts = numbers.split(tile_height(self.matrix.entries_per_row, y.device))
         rows, restore = [self.matrix.take(part) for part in parts], order.argsort()
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:

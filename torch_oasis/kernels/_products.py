@@ -1,27 +1,35 @@
 """Inner products and distances between tiles of rows and fixed landmarks, dense or sparse."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from .._data.convert import sparse
 from .._runtime.precision import widest
-from .._runtime.tracing import is_traced
-from ._base import Block, dense_only
+from .._runtime.tracing import is_exported, is_traced, needs_gradient
+from ._base import Block, dense, dense_only
+from ._routes import Route
 
-# The error that cancellation may leave in a scaled squared distance, and so in a kernel value.
-_TOLERANCE = {torch.float32: 2.0**-18, torch.float64: 2.0**-40}
+# The backward pass of `cdist` on a GPU holds n × m × d differences. It gets this many at a time.
+_DIFFERENCES = 1 << 26
+_EXPORTED_PIECES = 32  # of the features, where an export spells the differences out
 
 
 def squared_norms(x: Tensor, weights: Tensor | None = None) -> Tensor:
     """Σⱼ wⱼ xⱼ² for each row."""
     if not x.is_sparse:
-        factors = x.new_ones(()) if weights is None else weights
         # The norm makes no n × d temporary, but is slow on short rows and has no second
         # derivative at zero.
-        if x.requires_grad or factors.ndim or x.shape[1] < 16:
+        per_feature = weights is not None and weights.ndim
+        if per_feature or x.requires_grad or x.shape[1] < 16 or is_traced(x):
+            factors = x.new_ones(()) if weights is None else weights
+            if is_traced(x):  # a sum is fused with its terms, and needs no guard against TF32
+                return (x * x * factors).sum(1)
             return (x * x) @ factors.expand(x.shape[1]).contiguous()
-        return x.norm(dim=1).square_() * factors
+        squares = torch.linalg.vector_norm(x, dim=1).square_()
+        return squares if weights is None else squares * weights
     (rows, columns), terms = x.coalesce().indices(), x.coalesce().values().square()
     terms = terms if weights is None else terms * weights.expand(x.shape[1])[columns]
     return terms.new_zeros(x.shape[0]).index_add(0, rows, terms)
@@ -71,35 +79,25 @@ def _drop_empty_columns(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return compact.to_dense(), lookup, torch.cat([used, used.new_zeros(1)])
 
 
+def reach_of(y: Tensor, scale: Tensor, origin: Tensor | None = None) -> Tensor:
+    """The `Reach` of landmarks: the largest terms that cancel where rows nearly coincide."""
+    y, weights = y.detach(), scale.detach().square().to(y.dtype)
+    centre = _centre(y, origin)
+    plain = squared_norms(y, weights)
+    centred = plain if centre is None else squared_norms(y - centre.to(y.dtype), weights)
+    return torch.stack([plain, centred]).amax(1)
+
+
 def squared_distances(
-    y: Tensor, scale: Tensor, origin: Tensor | None, *, sign: int = 1, sharp: bool = False
+    y: Tensor, scale: Tensor, origin: Tensor | None, route: Route, sign: int = 1
 ) -> Block:
-    """x ↦ sign ‖(x − y) scale‖², by the cheapest route that is accurate.
-
-    The expansion ‖x‖² + ‖y‖² − 2 x·y is a matrix product, but loses eps ‖y‖² to cancellation.
-    If that is too much the rows are centred, then widened to float64, and at last subtracted
-    pair by pair. The choice rests on `y` alone, so a row's result never depends on its batch.
-
-    Args:
-        sharp: The caller takes a square root and does not smooth it, which halves the digits.
-    """
-    weights, wide = sign * scale.square(), widest(y.device)
-    if torch.compiler.is_compiling():  # a graph cannot branch on values, so it takes a safe route
-        if not sharp:
-            return _Expansion(y, weights, wide, _centre(y, origin))
-    else:
-        tolerance = _TOLERANCE[y.dtype] ** (2 if sharp else 1)
-        plain = _Expansion(y, weights, y.dtype, None)
-        if plain.largest() * torch.finfo(y.dtype).eps <= tolerance:
-            return plain
-        safe = _Expansion(y, weights, wide, centre := _centre(y, origin))
-        largest = safe.largest()
-        if largest * torch.finfo(y.dtype).eps <= tolerance and y.dtype != wide:
-            return _Expansion(y, weights, y.dtype, centre)
-        if largest * torch.finfo(wide).eps <= tolerance:
-            return safe
-    distances = pairwise_distances(y, scale, 2)
-    return lambda x, out=None: sign * distances(x).square()
+    """x ↦ sign ‖(x − y) scale‖²."""
+    if route == Route.PAIRWISE:
+        squares = pairwise_sums(y, scale, 2)
+        return lambda x, out=None: sign * squares(x)
+    dtype = widest(y.device) if route == Route.WIDE else y.dtype
+    centre = None if route == Route.PLAIN else _centre(y, origin)
+    return _Expansion(y, sign * scale.square(), dtype, centre)
 
 
 def _centre(y: Tensor, origin: Tensor | None) -> Tensor | None:
@@ -119,30 +117,45 @@ class _Expansion:
         self._norms = squared_norms(moved, self._weights)
         self._cross = InnerProducts(moved, -2 * self._weights)
 
-    def largest(self) -> float:
-        """The largest term that cancels in the distance between rows that nearly coincide."""
-        return float(self._norms.detach().abs().max())
-
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if x.is_sparse and self._centre is not None:  # they cannot be centred, so widen instead
             return _Expansion(self._y, self._weights, widest(x.device), None)(x)
-        rows, room = self._move(x), out if self._dtype == x.dtype else None
-        norms = torch.add(squared_norms(rows, self._weights)[:, None], self._norms, out=room)
+        rows, widened = self._move(x), self._dtype != x.dtype
+        own = squared_norms(rows, self._weights).unsqueeze(1)
+        norms = (
+            own + self._norms if out is None or widened else torch.add(own, self._norms, out=out)
+        )
         result = self._cross.added_to(norms, rows)
-        return result.to(x.dtype) if out is None or result is out else out.copy_(result)
+        if out is None:
+            return result.to(x.dtype) if widened else result
+        return result if result is out else out.copy_(result)
 
     def _move(self, rows: Tensor) -> Tensor:
-        rows = rows.to(self._dtype)
+        rows = rows if rows.dtype == self._dtype else rows.to(self._dtype)
         return rows if self._centre is None else rows - self._centre
 
 
-def pairwise_distances(y: Tensor, scale: Tensor, power: int) -> Block:
-    """x ↦ ‖(x − y) scale‖ in the 1-norm or 2-norm, by direct differences."""
-    y, scale = y.to_dense(), scale.to(y.dtype)
+def pairwise_sums(y: Tensor, scale: Tensor, power: int) -> Block:
+    """x ↦ Σⱼ |(xⱼ − yⱼ) scaleⱼ|^power by direct differences, for a power of 1 or 2."""
+    y, scale = dense(y), scale.to(y.dtype)
     # Scaling rounds each coordinate. One bandwidth can be applied after the subtraction instead.
-    centre = y.detach().mean(0)
-    mode = "donot_use_mm_for_euclid_dist"
     if scale.ndim == 0:
-        return dense_only(lambda x: torch.cdist(x, y, power, mode) * scale)
+        return dense_only(lambda x: _sums(x, y, scale, power))
+    centre, one = y.detach().mean(0), scale.new_ones(())
     scaled = (y - centre) * scale
-    return dense_only(lambda x: torch.cdist((x - centre) * scale, scaled, power, mode))
+    return dense_only(lambda x: _sums((x - centre) * scale, scaled, one, power))
+
+
+def _sums(x: Tensor, y: Tensor, scale: Tensor, power: int) -> Tensor:
+    if is_exported(x):  # ONNX has no `cdist`
+        width = max(int(y.shape[1]) // _EXPORTED_PIECES, 8)
+        pieces = zip(x.split(width, 1), y.split(width, 1), strict=True)
+        terms = (((left[:, None] - right) * scale).abs() ** power for left, right in pieces)
+        return reduce(torch.add, (each.sum(2) for each in terms))
+    mode = "donot_use_mm_for_euclid_dist"
+    if x.is_cpu or not needs_gradient(x, y):
+        distances = torch.cdist(x, y, power, mode) * scale
+    else:
+        tiles = x.split(max(_DIFFERENCES // y.numel(), 1))
+        distances = torch.cat([torch.cdist(tile, y, power, mode) for tile in tiles]) * scale
+    return distances if power == 1 else distances.square()

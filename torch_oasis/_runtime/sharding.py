@@ -1,0 +1,61 @@
+"""Parameters that FSDP2 has split among the ranks. Gathering and writing them is collective."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .precision import fitting
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether this is a DTensor. Its module is slow to import, and there are none until it is."""
+    dtensors = sys.modules.get("torch.distributed.tensor")
+    return dtensors is not None and isinstance(tensor, dtensors.DTensor)
+
+
+def whole(tensor: Any) -> Tensor:
+    """An ordinary tensor with all of the values."""
+    gathered: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
+    return gathered
+
+
+def overwrite(tensor: Any, value: Tensor) -> None:
+    """Copy a whole value into a tensor, or into this rank's part of a sharded one."""
+    if is_sharded(tensor) and not is_sharded(value):
+        from torch.distributed.tensor import distribute_tensor
+
+        value = distribute_tensor(
+            value.detach().to(tensor.dtype), tensor.device_mesh, tensor.placements
+        )
+    with torch.no_grad():
+        tensor.copy_(value)
+
+
+@contextmanager
+def gathered(module: nn.Module, *, write: bool = False) -> Iterator[None]:
+    """Put whole copies in place of a module's sharded parameters for a while.
+
+    With `write`, what the copies hold after a success goes back into the shards.
+    """
+    sharded = [
+        (owner, name, parameter)
+        for owner in module.modules()
+        for name, parameter in owner.named_parameters(recurse=False)
+        if is_sharded(parameter)
+    ]
+    try:
+        for owner, name, parameter in sharded:
+            with fitting():
+                setattr(
+                    owner, name, nn.Parameter(whole(parameter).clone(), parameter.requires_grad)
+                )
+        yield
+        for owner, name, parameter in sharded if write else ():
+            overwrite(parameter, getattr(owner, name))
+    finally:
+        for owner, name, parameter in sharded:
+            setattr(owner, name, parameter)
