@@ -16,26 +16,11 @@ from ranks import torchrun
 from sklearn.datasets import dump_svmlight_file
 
 from torch_oasis import NystromFeatures, __version__, select_landmarks
-from torch_oasis._cli import main
 from torch_oasis.lightning import KernelClassifier
 
 X = normal(200, 3).numpy()
 CONFIGS = Path(__file__).parents[2] / "configs"
 ALONE = [sys.executable, "-m", "torch_oasis"]
-
-
-@pytest.fixture
-def run(capsys):
-    def call(line, status=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        captured = capsys.readouterr()
-        assert code == status, captured.err
-        return captured
-
-    return call
 
 
 def test_select_and_transform(run):
@@ -107,7 +92,7 @@ def test_libsvm_files_of_unequal_width(run):
         ("select absent.npy", "absent.npy: No such file"),
         ("select t.csv", "text in column 'kind'; pass --text"),
         ("select t.csv --text drop --columns a", "line 3, column 'a', is missing"),
-        ("select t.csv --columns b", "'b' has the text 'oops' on line 4"),
+        ("select t.csv --columns b", "line 4, column 'b', has the text 'oops'"),
         ("select t.csv --target z", "no column 'z'"),
         ("select x.npy t.csv", "differ in the columns"),
         ("select x.npy --method supervised", "--target"),
@@ -142,7 +127,13 @@ def test_help_version_and_demo(run):
 
 
 def interrupted(arguments, how):
-    with subprocess.Popen([*ALONE, *arguments], stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [*ALONE, *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A job in a shell's background hands down an ignored SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         while not Path("m.pt.checkpoint").exists():
             assert process.poll() is None
             time.sleep(0.005)

@@ -25,6 +25,11 @@ def read(path, content=None, **form):
     return read_table(path, Format(**form), 1 << 30)
 
 
+def values(table, names=None):
+    blocks = list(table.scan(np.arange(table.count), names or table.names, {}))
+    return np.concatenate([each.toarray() if table.is_sparse else each for each in blocks])
+
+
 SAME = {
     "clean": CLEAN,
     **{
@@ -53,8 +58,8 @@ SAME = {
 @pytest.mark.parametrize("variant", SAME)
 def test_variants_equal_the_clean_file(tmp_path, variant):
     table = read(tmp_path / "DATA.CSV", SAME[variant])
-    assert table.header == NAMES
-    assert table.values.tolist() == VALUES.tolist()
+    assert table.names == NAMES
+    assert values(table).tolist() == VALUES.tolist()
 
 
 @pytest.mark.parametrize(
@@ -69,15 +74,15 @@ def test_variants_equal_the_clean_file(tmp_path, variant):
 )
 def test_no_header(tmp_path, content):
     table = read(tmp_path / "rows.data", content)
-    assert table.header is None
-    assert table.values.tolist() == VALUES.tolist()
+    assert not table.named
+    assert values(table).tolist() == VALUES.tolist()
 
 
 def test_missing_values_and_text(tmp_path):
     table = read(tmp_path / "t.csv", "F,?,1\nM,NA,\nF,2,-99\n,3,4\n", na=["-99"])
-    assert table.levels == {"0": ["F", "M"]}
+    assert table.kind("0") == "text"
     np.testing.assert_equal(
-        table.values, [[0, np.nan, 1], [1, np.nan, np.nan], [0, 2, np.nan], [np.nan, 3, 4]]
+        values(table, ["1", "2"]), [[np.nan, 1], [np.nan, np.nan], [2, np.nan], [3, 4]]
     )
 
 
@@ -97,7 +102,7 @@ def test_missing_values_and_text(tmp_path):
 def test_ambiguous_files_name_the_flag(tmp_path, content, message, flags, expected):
     with pytest.raises(ValueError, match=message):
         read(tmp_path / "t.csv", content)
-    assert read(tmp_path / "t.csv", **flags).values.tolist() == expected
+    assert values(read(tmp_path / "t.csv", **flags)).tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -117,7 +122,7 @@ def test_ambiguous_files_name_the_flag(tmp_path, content, message, flags, expect
 )
 def test_broken_files(tmp_path, name, content, message):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path / name, content)
+        values(read(tmp_path / name, content))
 
 
 @pytest.mark.parametrize(
@@ -138,7 +143,7 @@ def test_broken_files(tmp_path, name, content, message):
 def test_binary_formats_and_libsvm(tmp_path, name, write):
     write(tmp_path / name)
     table = read(tmp_path / name)
-    assert (table.values.toarray() if table.is_sparse else table.values).tolist() == VALUES.tolist()
+    assert values(table).tolist() == VALUES.tolist()
 
 
 def test_unsafe_or_oversized_arrays(tmp_path):
@@ -165,19 +170,22 @@ def test_numeric_marks_match_by_value(tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     frame[["a"]].to_csv(tmp_path / "t.csv", index=False)
     for name in ("t.parquet", "t.csv"):
-        np.testing.assert_equal(read(tmp_path / name, na=["-999"]).values[:, 0], [1.5, np.nan, 3])
-    assert list(read(tmp_path / "t.parquet").problems) == ["raw"]
+        np.testing.assert_equal(
+            values(read(tmp_path / name, na=["-999"]), ["a"])[:, 0], [1.5, np.nan, 3]
+        )
+    with pytest.raises(ValueError, match="binary, not of numbers or text"):
+        list(read(tmp_path / "t.parquet").texts(np.arange(3), "raw"))
 
 
 def test_nothing_is_skipped_in_silence(tmp_path):
     with pytest.warns(UserWarning, match="only empty cells.*line 3"):
-        assert len(read(tmp_path / "t.csv", "a,b\n1,2\n,\n3,4\n").values) == 2
+        assert read(tmp_path / "t.csv", "a,b\n1,2\n,\n3,4\n").count == 2
     with pytest.warns(UserWarning, match="stray separator"):
         read(tmp_path / "t.csv", "1.5,0.5,\n")
     table = read(tmp_path / "t.csv", "#f00,1,2\n#0f0,2,5\n#00f,4,1\n", header=False, title=False)
-    assert table.values[:, 1].tolist() == [1, 2, 4]
+    assert values(table, ["1"])[:, 0].tolist() == [1, 2, 4]
 
 
 def test_an_index_that_a_model_uses_is_kept(tmp_path):
     table = read(tmp_path / "t.csv", SAME["shuffled index"], used_columns=frozenset(["0", *NAMES]))
-    assert table.values[:, 0].tolist() == [9, 2, 5, 1]
+    assert values(table)[:, 0].tolist() == [9, 2, 5, 1]

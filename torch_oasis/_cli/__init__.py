@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._runtime.comm import LostContact
-from . import demo, select, transform
+from . import demo, report, select, transform
 
 _EXAMPLES = """examples:
   torch-oasis demo
@@ -64,6 +64,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    """One line, in which a file's text cannot pass as terminal commands."""
-    text = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"{kind}: {text}", file=sys.stderr)
+    print(f"{kind}: {report.printable(str(message))}", file=sys.stderr)

@@ -6,23 +6,51 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import torch
 
 from .._runtime import memory
 from .._runtime.precision import HOST
-from .._tables.read import read_table
-from .._tables.table import Format, Table
+from .._tables.recipe import Files, Recipe
+from .._tables.table import Format
+
+MISSING_POLICIES = ("error", "drop", "impute")
+TEXT_POLICIES = ("error", "drop", "encode")
+
+T = TypeVar("T", Format, Recipe)
+
+
+def add_files(parser: argparse.ArgumentParser) -> None:
+    """The input files."""
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="CSV, Parquet or a folder of it, JSON Lines, Arrow, .xlsx, .npy, .npz, .pt, "
+        "safetensors or LIBSVM; - is standard input",
+    )
+
+
+def add_preparation_flags(parser: argparse.ArgumentParser, target: str) -> None:
+    """The flags of a `Recipe`, with this help for `--target`."""
+    add = parser.add_argument_group("preparation (the model remembers it)").add_argument
+    add("--target", metavar="COLUMN", help=target)
+    add("--columns", metavar="A,B,3-7", help="the features, by name or by number from 0")
+    add("--standardize", action="store_true", help="scale each feature to mean 0 and variance 1")
+    add("--missing", choices=MISSING_POLICIES, default="error", help="drop rows, or use means")
+    add("--text", choices=TEXT_POLICIES, default="error", help="drop columns, or use one-hot")
 
 
 def add_format_flags(parser: argparse.ArgumentParser) -> None:
     """Flags for what a file leaves ambiguous, and for the resources to read it with."""
     group = parser.add_argument_group("reading files (detected unless given)")
     add = group.add_argument
-    add("--delimiter", type=_delimiter, help="the separator: a character, 'tab' or 'space'")
+    add("--delimiter", type=delimiter, help="the separator: a character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-16 or cp1251")
+    add("--dates", choices=["dmy", "mdy"], help="the order of day and month in 01/02/2024")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
     add("--skip-rows", type=_line_count, default=0, metavar="N", help="lines to skip at the top")
     add(
@@ -31,20 +59,23 @@ def add_format_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--na", action="append", default=[], metavar="TEXT", help="one more mark of a missing value"
     )
-    add("--key", help="the array to read from an .npz or .pt file")
+    add("--key", help="the array to read from a file of several, or the sheet")
     add = parser.add_argument
     add("--memory-limit", type=_size, metavar="SIZE", help="for each rank, such as 2GB or 500MiB")
     add("--device", choices=["cpu", "cuda"], default="cpu", help="where to compute")
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def read_tables(paths: Iterable[Path], options: argparse.Namespace, **known: Any) -> list[Table]:
-    """Read files under the format flags."""
-    flags = {
-        f.name: getattr(options, f.name) for f in dataclasses.fields(Format) if f.name in options
-    }
+def given(options: argparse.Namespace) -> Files:
+    """The input files, under the format flags."""
     limit = options.memory_limit or memory.default_limit(HOST)
-    return [read_table(path, Format(**flags | known), limit) for path in paths]
+    return Files(options.files, from_flags(Format, options), limit)
+
+
+def from_flags(cls: type[T], options: argparse.Namespace) -> T:
+    """A dataclass, from the flags that have its fields' names."""
+    names = [field.name for field in dataclasses.fields(cls) if field.name in options]
+    return cls(**{name: getattr(options, name) for name in names})
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
@@ -53,6 +84,8 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> Non
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise ValueError(f"{path} is already an input or output here; write to another file.")
+        if taken.intersection(path.resolve().parents):
+            raise ValueError(f"{path} is inside an input folder; write it somewhere else.")
         if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
             raise ValueError(
                 f"Cannot write {path}; name a file in a folder that exists and is writable."
@@ -70,9 +103,9 @@ def device(name: str) -> torch.device:
     return torch.device("cuda", index)
 
 
-def _delimiter(text: str) -> str:
+def delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(text) != 1:
+    if len(text) != 1 or text in "\r\n":
         raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
     return text
 

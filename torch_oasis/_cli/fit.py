@@ -1,28 +1,33 @@
 """`torch-oasis fit`: LightningCLI over the ready-made classifiers."""
 
+import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from .._runtime import checks, memory
 from .._runtime.precision import HOST
 from .._runtime.session import session
-from .._tables.preparation import Preparation
-from .._tables.read import read_table
-from .._tables.rows import TableRows
-from .._tables.table import Format
+from .._tables.recipe import Files, Recipe
+from .._tables.table import Format, listing
 from ..lightning._classifiers import Classifier
-from . import datasets
+from . import datasets, files
+
+_FLAG = re.compile(r"(?<= )--(no-)?(?!memory)([a-z][a-z-]+)")
 
 
 class Arrays(LightningDataModule):
     """Labelled rows from a file, split for training and validation.
+
+    Checkpoints keep the labels and the preparation, for `torch-oasis predict`.
 
     Args:
         path: Any file that `select` reads, such as an .npz of `x` and `y`. By default,
@@ -30,6 +35,19 @@ class Arrays(LightningDataModule):
         target: The array or column of labels. Classes are numbered in sorted order.
         batch_size: For each rank.
         val_fraction: The share of the rows that is held out.
+        columns: The features, such as `a,b,3-7`.
+        standardize: Whether to scale each feature to mean 0 and variance 1.
+        missing: `error`, `drop` or `impute`.
+        text: `error`, `drop` or `encode`.
+        delimiter: Like the following, it is the flag of `select`, and detected unless given.
+        decimal: The decimal mark.
+        encoding: Such as `utf-16`.
+        dates: `dmy` or `mdy`.
+        header: Whether the first row is names.
+        skip_rows: Lines to skip at the top.
+        title: Whether to look for a title.
+        na: More marks of a missing value.
+        key: The array or sheet to read.
     """
 
     def __init__(
@@ -38,11 +56,32 @@ class Arrays(LightningDataModule):
         target: str = "y",
         batch_size: int = 64,
         val_fraction: float = 0.2,
+        *,
+        columns: str | None = None,
+        standardize: bool = False,
+        missing: Literal["error", "drop", "impute"] = "error",
+        text: Literal["error", "drop", "encode"] = "error",
+        delimiter: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        dates: Literal["dmy", "mdy"] | None = None,
+        header: bool | None = None,
+        skip_rows: int = 0,
+        title: bool = True,
+        na: Sequence[str | float] = (),
+        key: str | None = None,
     ) -> None:
         super().__init__()
-        x, y = datasets.digits() if path is None else _read(Path(path), target)
-        classes, y = y.unique(return_inverse=True)
-        self.in_features, self.num_classes = x.shape[1], len(classes)
+        if path is None:
+            x, y = datasets.digits()
+            self._stored: dict[str, Any] = {"target": target, "labels": list("0123456789")}
+        else:
+            delimiter = delimiter and files.delimiter(delimiter)
+            marks = [str(mark) for mark in na]
+            form = Format(delimiter, decimal, encoding, dates, header, skip_rows, title, marks, key)
+            source = Files([Path(path)], form, memory.default_limit(HOST))
+            x, y, self._stored = _read(source, Recipe(target, columns, standardize, missing, text))
+        self.in_features, self.num_classes = x.shape[1], len(self._stored["labels"])
         self._batch_size = checks.count("batch_size", batch_size)
         held_out = int(len(x) * checks.number("val_fraction", val_fraction, zero=True, below=1))
         order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
@@ -54,19 +93,40 @@ class Arrays(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self._val, self._batch_size)
 
+    def state_dict(self) -> dict[str, Any]:
+        return self._stored
 
-def _read(path: Path, target: str) -> tuple[torch.Tensor, torch.Tensor]:
-    table = read_table(path, Format(), memory.default_limit(HOST))
-    target = table.target(target)
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["labels"] != self._stored["labels"]:
+            raise ValueError(
+                f"The checkpoint has the classes {listing(state_dict['labels'])}, and this data "
+                f"{listing(self._stored['labels'])}; resume on data with the same labels."
+            )
+
+
+def _read(source: Files, recipe: Recipe) -> tuple[Tensor, Tensor, dict[str, Any]]:
+    """The rows, their classes, and what a checkpoint keeps."""
     with session(None) as comm:
-        rows = TableRows([table], Preparation.plan([table], None, target, "error", "error"), comm)
-        rows.survey(target, learn=False)
-        labels = rows.targets(target)
-    if (labels % 1).any():
-        raise ValueError(
-            f"{path}: {target!r} holds real values; set --data.target to class labels."
-        )
-    return rows.take(torch.arange(rows.count)).to_dense(), torch.from_numpy(labels)
+        try:
+            rows, target = source.prepare(recipe, comm, needs_target=True)
+        except ValueError as error:
+            raise ValueError(_FLAG.sub(_as_setting, str(error))) from error
+        assert target is not None
+        if not target.is_whole():
+            raise ValueError(
+                f"{source.paths[0]}: {target.name!r} holds real values; set --data.target to "
+                "class labels, or use torch-oasis train."
+            )
+        codes, labels = target.classes()
+    stored = source.remembered(rows) | {"target": target.name, "labels": labels}
+    return rows.take(torch.arange(rows.count)).to_dense(), torch.from_numpy(codes), stored
+
+
+def _as_setting(flag: re.Match[str]) -> str:
+    """A flag of `select` as it is spelt here."""
+    negated, name = flag[1], flag[2].replace("-", "_")
+    value = " false" if negated else " true" if name == "header" else ""
+    return f"--data.{name}{'+' * (name == 'na')}{value}"
 
 
 class _Command(LightningCLI):

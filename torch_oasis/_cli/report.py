@@ -1,5 +1,6 @@
-"""What `select` prints and draws."""
+"""What the commands print and draw."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +39,21 @@ def summary(selection: Selection, rows: int, width: int, seconds: float) -> dict
     }
 
 
-def readable(summary: dict[str, Any], out: Path) -> str:
-    """A summary as lines of text."""
-    lines = []
+def show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
+    """Print a summary, as JSON or as lines of text."""
+    if as_json:
+        print(json.dumps(summary))
+        return
     for name, value in (summary | {"model": out}).items():
-        text = " ".join(map(str, value)) if isinstance(value, list) else value
         if value is not None:
-            lines.append(
-                f"{name.replace('_', ' '):<13}{text:{'.4g' if isinstance(value, float) else ''}}"
-            )
-    return "\n".join(lines)
+            words = map(_word, value if isinstance(value, list) else [value])
+            print(f"{name.replace('_', ' '):<12} {printable(' '.join(words))}")
+
+
+def printable(text: str) -> str:
+    """One line, in which a file's text cannot pass as terminal commands."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _word(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""`torch-oasis transform`: from a saved layer and a file to features."""
+"""`torch-oasis transform`: from a saved layer and files to features."""
 
 import argparse
 import json
@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._layer.features import NystromFeatures
+from .._layer import NystromFeatures, feature_map
 from .._runtime import storage
+from .._runtime.module import read_model
 from .._runtime.progress import progress_bar
 from .._runtime.session import session
-from .._tables.preparation import Preparation
-from .._tables.rows import TableRows
 from . import files
 
 _EXAMPLES = """example:
@@ -24,9 +23,11 @@ The model's preparation is repeated, and columns are matched by name.
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
     """Declare the command."""
-    parser = commands.add_parser("transform", help="compute a file's features", epilog=_EXAMPLES)
+    parser = commands.add_parser(
+        "transform", help="compute the features of files", epilog=_EXAMPLES
+    )
     parser.add_argument("model", type=Path, metavar="MODEL", help="from select, or from layer.save")
-    parser.add_argument("file", type=Path, metavar="FILE", help="in any format that select reads")
+    files.add_files(parser)
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FEATURES.npy", help="the file to write"
     )
@@ -36,24 +37,13 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 def run(options: argparse.Namespace) -> None:
     """Write the features a tile at a time, so that they need not fit in memory."""
-    files.check_outputs([options.out], [options.model, options.file])
-    content = storage.read(options.model, NystromFeatures._kind())
-    layer = NystromFeatures._restore(content, options.model).to(files.device(options.device))
-    preparation = _preparation(content, layer.in_features, options.model)
+    files.check_outputs([options.out], [options.model, *options.files])
+    layer, content = read_model(NystromFeatures, options.model)
+    layer.to(files.device(options.device))
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
-    spelling = content.get("spelling", {})  # not every model has it
-    tables = files.read_tables(
-        [options.file],
-        options,
-        text_columns=frozenset(preparation.levels),
-        used_columns=frozenset(preparation.columns if preparation.named else ()),
-        na=[*options.na, *spelling.get("na", [])],
-        usual_decimal=spelling.get("decimal"),
-    )
     with session(None) as comm:
-        rows = TableRows(tables, preparation, comm)
-        rows.survey(None, learn=False)
+        rows = files.given(options).repeat(content, layer.in_features, comm)
         rows.dtype = layer.landmarks.dtype
         shape, dtype = (rows.count, layer.num_landmarks), np.dtype(f"f{rows.dtype.itemsize}")
         with (
@@ -62,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
         ):
             header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-            for span, _, features in layer._map(rows.dtype).tiles(rows):
+            for span, _, features in feature_map(layer, rows.dtype).tiles(rows):
                 file.write(features.cpu().numpy().data)
                 show(span.stop)
     summary = {"rows": shape[0], "features": shape[1]}
@@ -71,15 +61,3 @@ def run(options: argparse.Namespace) -> None:
         if options.json
         else f"{shape[0]} × {shape[1]} features in {options.out}"
     )
-
-
-def _preparation(content: dict[str, Any], width: int, path: Path) -> Preparation:
-    if "preparation" not in content:  # a layer that was saved from Python takes plain rows
-        return Preparation([str(i) for i in range(width)], width, None, False, "error")
-    try:
-        stored = {k: v for k, v in content["preparation"].items() if k != "alters_values"}
-        return Preparation(**stored)
-    except (TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is corrupt: its preparation cannot be read. Select again."
-        ) from error

@@ -1,175 +1,94 @@
-"""Recognise a file by its content, and read the binary formats and LIBSVM."""
+"""Recognise a file by its content, and hand it to its reader."""
 
-import io
-import math
 import re
 import zipfile
-import zlib
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
 
-import numpy as np
-from torch import Tensor
+from . import arrays
+from .encoding import as_utf8
+from .foreign import refuse_foreign
+from .source import TEXT_EXPANSION, Source
+from .table import Format, Table, listing
 
-from .._runtime import checks, memory, storage
-from .delimited import read_delimited
-from .dialect import open_text
-from .table import Format, Table, arrow, encode_text, listing
-
-_LIBSVM_LINE = re.compile(r"\s*[-+\d.eE]+(\s+qid:\d+)?(\s+\d+:[-+\w.]+)+\s*(#.*)?")
-_TEXT_EXPANSION = 4  # bytes in memory for each byte of a text file
+_BINARY_SUFFIX = re.compile(r"\.(np[yz]|pth?|parquet|feather|arrow|xlsx|safetensors)")
+_LIBSVM_LINE = re.compile(rb"[-+\d.eE]+(\s+qid:\d+)?(\s+\d+:[-+\w.]+)+\s*(#.*)?")
+_LINE_WITH_COLON = re.compile(rb"(?<![^\r\n])(?!#)[^\r\n:]*+:[^\r\n]*")
+_JSON = re.compile(rb'\s*(\{\s*"|\[\s*[\[{]|\[[-+\d.eE,\s]*\]\s*(\[|$))')
 
 
 def read_table(path: Path, form: Format, memory_limit: int) -> Table:
-    """Read any supported file. Only `.npy` stays on disk; the rest must fit `memory_limit`."""
-    with path.open("rb") as file:
-        magic = file.read(6)
-    suffix = path.suffix.lower()
+    """Open any supported file. `.npy` and Parquet stay on disk; the rest must fit the limit."""
+    if path.is_dir():
+        from .arrow.parquet import read_folder
 
-    def fits(size: int) -> None:
-        remedy = "raise --memory-limit, or convert it to .npy, which is read in place"
-        memory.require(size, memory_limit, f"Reading {path}", remedy)
+        return read_folder(path, form, memory_limit)
+    return _read(Source.at(path, memory_limit), form)
 
-    if magic == b"\x93NUMPY":
-        with path.open("rb") as file:
-            _check_header(file, path.stat().st_size, str(path))
-        return _from_arrays(path, {"x": np.load(path, mmap_mode="r")}, None)
-    if magic.startswith(b"PAR1"):
-        return _read_parquet(path, form, fits)
-    if magic.startswith(b"PK") and zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            fits(sum(member.file_size for member in archive.infolist()))
-            return _read_archive(path, archive, form)
-    if suffix in (".npy", ".npz", ".pt", ".pth", ".parquet"):
+
+def _read(source: Source, form: Format, archives: bool = True) -> Table:
+    # The readers that need pyarrow are imported on use, since it is optional.
+    head = source.read(16)
+    refuse_foreign(source)
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(source)
+    if head.startswith(b"PAR1") and (b"\0" in source.read(4096) or source.suffix == ".parquet"):
+        from .arrow.parquet import ParquetTable
+
+        return ParquetTable(source.path, [source], form)
+    if head.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")):
+        from .arrow.typed import read_arrow
+
+        return read_arrow(source, form)
+    if head[4:9] == b"\0\0\0\0{":
+        return arrays.read_safetensors(source, form)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")) and archives:
+        with source.open() as file, source.unpacking(), zipfile.ZipFile(file) as archive:
+            return _read_archive(source, archive, form)
+    if _BINARY_SUFFIX.fullmatch(source.suffix):
         raise ValueError(
-            f"{path} is not a valid {suffix} file: it is corrupt or cut short. Save it again."
+            f"{source.path} is not a valid {source.suffix} file: it is corrupt or cut short. "
+            "Save it again."
         )
-    fits(_TEXT_EXPANSION * path.stat().st_size)
-    with open_text(path, form) as text:
-        first = next((line for line in text if ":" in line and line[0] != "#"), "")
-        if suffix not in (".csv", ".tsv") and _LIBSVM_LINE.fullmatch(first.strip()):
-            text.seek(0)
-            return _read_libsvm(path, text.read())
-        text.seek(0)
-        return read_delimited(path, text, form)
+    return _read_text(source, form)
 
 
-def _check_header(file: Any, size: int, name: str) -> None:
-    """Refuse an array that NumPy would unpickle, or allocate for and then fail to fill."""
-    try:
-        version = np.lib.format.read_magic(file)
-        reader = (
-            np.lib.format.read_array_header_1_0
-            if version == (1, 0)
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = reader(file)
-    except Exception as error:
-        raise ValueError(f"{name} has a corrupt header; save it again.") from error
-    if dtype.hasobject:
-        raise ValueError(f"{name} holds Python objects, which are never unpickled; save numbers.")
-    if (claimed := math.prod(shape) * dtype.itemsize) > size - file.tell():
-        raise ValueError(
-            f"{name} is cut short: its header claims shape {shape}, or "
-            f"{memory.readable(claimed)}, but it holds {memory.readable(size - file.tell())}. "
-            "Copy or save it again."
-        )
-
-
-def _read_archive(path: Path, archive: zipfile.ZipFile, form: Format) -> Table:
-    names = archive.namelist()
+def _read_archive(source: Source, archive: zipfile.ZipFile, form: Format) -> Table:
+    source.require(sum(member.file_size for member in archive.infolist()))
+    names = [name for name in archive.namelist() if not _is_clutter(name)]
     if any(name.endswith("data.pkl") for name in names):
-        content = storage.read_tensors(path, "a file of tensors")
-        if isinstance(content, list | tuple):
-            content = (
-                dict(zip("xy", content, strict=True))
-                if len(content) == 2
-                else dict(enumerate(content))
-            )
-        entries = content if isinstance(content, dict) else {"x": content}
-        arrays = {str(key): _to_numpy(t) for key, t in entries.items() if isinstance(t, Tensor)}
-        return _from_arrays(path, arrays, form.key)
-    if not all(name.endswith(".npy") for name in names):
+        return arrays.read_torch(source, form)
+    if "[Content_Types].xml" in names:
+        from .arrow.spreadsheet import read_xlsx
+
+        return read_xlsx(source, form)
+    if all(name.endswith(".npy") for name in archive.namelist()):
+        return arrays.read_npz(source, archive, form)
+    if len(names) != 1:
         raise ValueError(
-            f"{path} is a spreadsheet or a zip archive; save the table as CSV or Parquet."
+            f"{source.path} holds {len(names)} files ({listing(names)}); unpack it, and pass "
+            "those that you want."
         )
-    try:
-        for member in archive.infolist():
-            with archive.open(member) as file:
-                _check_header(file, member.file_size, f"{path} ({member.filename})")
-        if {"format.npy", "shape.npy", "data.npy"} <= set(names):
-            return Table(path, checks.extra("scipy.sparse", "tables").load_npz(path).tocsr())
-        with np.load(path) as arrays:
-            return _from_arrays(path, dict(arrays), form.key)
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{path} is corrupt ({error}); copy or save it again.") from error
+    with archive.open(names[0]) as member:
+        inner = Source(source.path / PurePosixPath(names[0]).name, source.memory_limit)
+        return _read(inner.filled(member), form, archives=False)
 
 
-def _to_numpy(tensor: Tensor) -> Any:
-    tensor = tensor.detach().to_dense()
-    return (
-        tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor
-    ).numpy()
+def _is_clutter(name: str) -> bool:
+    """Folders, and what macOS adds to an archive."""
+    return name.endswith(("/", ".DS_Store")) or name.startswith("__MACOSX/")
 
 
-def _from_arrays(path: Path, arrays: dict[str, Any], key: str | None) -> Table:
-    if key is None:
-        matrices = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
-        likely = [name for name in matrices if name.lower() == "x"] or matrices
-        key = likely[0] if len(likely) == 1 else None
-    if key not in arrays:
-        raise ValueError(f"{path} holds the arrays {listing(list(arrays))}; choose one with --key.")
-    values = arrays.pop(key)
-    if values.dtype.kind not in "biuf" or not values.ndim:
-        raise ValueError(
-            f"{path} holds {values.dtype} of shape {values.shape}; save rows of real numbers."
-        )
-    if values.ndim > 2:
-        checks.warn(f"{path} has shape {values.shape}; each item is flattened into one row.")
-    extras = {name: array for name, array in arrays.items() if array.shape[:1] == values.shape[:1]}
-    return Table(path, values.reshape(len(values), math.prod(values.shape[1:])), extras=extras)
+def _read_text(source: Source, form: Format) -> Table:
+    source.require(TEXT_EXPANSION * source.size)
+    text = as_utf8(source, form)
+    if source.suffix not in (".csv", ".tsv"):
+        first = _LINE_WITH_COLON.search(text) if b":" in text else None
+        if first and _LIBSVM_LINE.fullmatch(first[0].strip()):
+            return arrays.read_libsvm(source.path, text)
+    if _JSON.match(text):
+        from .arrow.typed import read_json_lines
 
+        return read_json_lines(source, text, form)
+    from .arrow.delimited import read_delimited
 
-def _read_parquet(path: Path, form: Format, fits: Any) -> Table:
-    pa = arrow()
-    try:
-        file = arrow("pyarrow.parquet").ParquetFile(path)
-        fits(16 * file.metadata.num_rows * file.metadata.num_columns)
-        table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{path} is corrupt ({error}); copy or save it again.") from error
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    names, columns, levels, problems = [], [], {}, {}
-    for name, chunks in zip(table.column_names, table.columns, strict=True):
-        if name in index:
-            continue
-        column, kind = chunks.combine_chunks(), chunks.type
-        numeric = ("is_integer", "is_floating", "is_boolean", "is_decimal", "is_null")
-        names.append(name := name.strip())
-        values = np.zeros(len(column))
-        if pa.types.is_nested(kind):
-            problems[name] = f"holds {kind}; spread it over plain columns"
-        elif (
-            any(getattr(pa.types, test)(kind) for test in numeric) and name not in form.text_columns
-        ):
-            values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-            values = form.without_marks(values)
-        else:
-            try:
-                values, levels[name] = encode_text(column.cast(pa.string()))
-            except pa.ArrowException:
-                problems[name] = f"holds {kind}, not numbers or text; leave it out with --columns"
-        columns.append(values)
-    return Table(path, np.column_stack(columns or [np.zeros(0)]), names, levels, problems)
-
-
-def _read_libsvm(path: Path, text: str) -> Table:
-    load = checks.extra("sklearn.datasets", "tables").load_svmlight_file
-    try:
-        values, labels = load(io.BytesIO(text.replace("\r", "\n").encode()), zero_based=True)
-    except ValueError as error:
-        raise ValueError(f"{path} is not valid LIBSVM ({error}); mend that entry.") from error
-    # Columns are named by their indices in the file, so both ways of counting match up later.
-    first = 0 if (values.indices == 0).any() else 1
-    names = [str(i) for i in range(first, values.shape[1])]
-    return Table(path, values[:, first:].tocsr(), names, extras={"label": labels})
+    return read_delimited(source.path, text, form)

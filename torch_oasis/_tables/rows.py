@@ -7,162 +7,160 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import Rows, as_tensor, open_shard, tile_height
-from .._data.convert import float_dtype, sparse
-from .._runtime import checks
-from .._runtime.comm import Comm
+from .._data import Rows, as_tensor, in_memory, open_shard, tile_height
+from .._data.convert import sparse
+from .._runtime import checks, memory
+from .._runtime.devices import move
 from .._runtime.linalg import spans
 from .._runtime.precision import HOST, working
 from .digest import of_rows
+from .encoder import Encoder
 from .preparation import Preparation
-from .table import Table, listing
+from .share import Share
+from .table import listing
+from .target import Target
 
-_MOST_CLASSES = 100
+_HELD_SHARE = 3  # decoded rows are kept if they take at most one part in this many of the room
 
 
 class TableRows(Rows):
-    """The tables are joined end to end, and each rank reads one stretch of the rows.
+    """Rows that are decoded once if they fit in memory, and otherwise on each pass.
 
     Attributes:
-        numbers: Each row's number in the joined tables, which skips those that were dropped.
+        digest: Of this rank's rows as they were read, if `survey` was asked for it.
     """
 
-    def __init__(self, tables: list[Table], preparation: Preparation, comm: Comm) -> None:
-        self.tables, self._preparation, self._comm = tables, preparation, comm
-        self._encoders = [preparation.encoder(table) for table in tables]
-        self._starts = np.cumsum([0, *(table.values.shape[0] for table in tables)])
-        first, last = (self._starts[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        self.numbers = np.arange(first, last)
+    def __init__(self, share: Share, preparation: Preparation, memory_limit: int) -> None:
+        self.share, self.preparation, self.digest = share, preparation, 0
+        tables = share.tables
+        self._encoders = {table: Encoder(table, preparation) for table in tables}
+        used = [(table, encoder.names) for table, encoder in self._encoders.items()]
         self.width, self.is_sparse = len(preparation.owners), tables[0].is_sparse
-        self.dtype, self.device = working(*(float_dtype(table.values) for table in tables)), HOST
-        self.held_bytes = self.numbers.nbytes
-        if any(table.is_sparse != self.is_sparse for table in tables):
-            raise ValueError("The files mix sparse and dense formats; convert them to one kind.")
+        self.dtype = self._read_dtype = working(*(table.dtype(names) for table, names in used))
+        self.device = HOST
+        self.held_bytes = 2 * share.numbers.nbytes + sum(table.held_bytes for table in tables)
+        self.held_bytes += max(table.scan_bytes(names) for table, names in used)
+        remedy = "raise --memory-limit, add ranks or choose fewer --columns"
+        memory.require(self.held_bytes, memory_limit, f"Reading {tables[0].path}", remedy)
+        size = self.count * self.width * self.dtype.itemsize
+        fits = _HELD_SHARE * size <= memory_limit - self.held_bytes
+        self._holds = fits and not all(table.is_matrix for table in tables)
+        self.held_bytes += size * self._holds
+        self._held: Rows | None = None
         self._adopt()
 
     @property
     def count(self) -> int:  # type: ignore[override]
-        return len(self.numbers)
+        return len(self.share.numbers)
 
     @property
     def entries_per_row(self) -> int:
         if not self.is_sparse:
             return self.width
-        return 1 + 3 * sum(table.values.nnz for table in self.tables) // int(self._starts[-1])
+        return 1 + 3 * sum(table.entries for table in self.share.tables) // self.share.total
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return (
-            (span, self._finish(self._raw(self.numbers[span])))
-            for span in spans(self.count, height)
-        )
+        raw = self._held.tiles(height) if self._held else self._read(self.share.numbers, height)
+        return ((span, self._finish(x)) for span, x in raw)
 
     def take(self, positions: Tensor) -> Tensor:
-        return self._finish(self._raw(self.numbers[positions.cpu().numpy()]))
+        if self._held:
+            return self._finish(self._held.take(positions))
+        numbers = self.share.numbers[positions.cpu().numpy()]
+        nothing = torch.zeros(0, self.width, device=HOST)
+        if not len(numbers):
+            return self._finish(nothing.to_sparse() if self.is_sparse else nothing)
+        return self._finish(next(self._read(numbers, len(numbers)))[1])
 
-    def survey(self, target: str | None, *, learn: bool) -> int:
-        """Apply the policy on missing values, and return a digest of this rank's raw rows.
+    def survey(self, target: Target | None = None, *, learn: bool, digest: bool = False) -> None:
+        """Read every row once, and apply the policy on missing values to them and the target.
 
         Args:
             learn: Work out the values to impute, instead of using the remembered ones.
         """
-        policy, digest = self._preparation.missing, 0
-        totals = torch.zeros(2, self.width, dtype=torch.float64, device=HOST)
-        keep = (
-            np.ones(self.count, dtype=bool)
-            if target is None
-            else ~np.isnan(self._targets(target)[0])
-        )
-        if not keep.all() and policy != "drop":
-            where = self._place(self.numbers[keep.argmin()])
+        share, policy = self.share, self.preparation.missing
+        keep = np.ones(self.count, dtype=bool) if target is None else ~np.isnan(target.values)
+        if target is not None and not keep.all() and policy == "error":
             raise ValueError(
-                f"{where} has no value for the target {target!r}; pass --missing drop."
+                f"{share.place(share.numbers[keep.argmin()])} has no value for the target "
+                f"{target.name!r}; pass --missing impute, which drops just the rows without one."
             )
-        for span in spans(self.count, tile_height(4 * self.entries_per_row)):
-            x = self._raw(self.numbers[span])
-            values = x.values() if x.is_sparse else x
-            digest += of_rows(x, self.numbers[span])
-            if not (bad := ~values.isfinite()).any():
-                totals[0] += x.sum(0).to_dense() if policy == "impute" else 0
-                continue
-            places = x.indices()[:, bad].T if x.is_sparse else bad.nonzero()
-            if policy == "error" or x.is_sparse or values.isinf().any():
-                self._refuse(self.numbers[span], places, values[bad])
-            keep[span] &= ~bad.any(1).numpy() | (policy != "drop")
-            totals += torch.stack([x.nansum(0), bad.sum(0)])
-        sums, gaps = self._comm.sum(totals)
-        if learn and policy == "impute" and not self.is_sparse:
-            self._preparation.fill = (sums / (self._starts[-1] - gaps).clamp(min=1)).tolist()
+        totals = torch.zeros(2, self.width, dtype=torch.float64, device=HOST)
+        room = memory.zeros(self.count * self._holds, self.width, self._read_dtype, HOST)
+        filled = 0
+        for span, x in self._read(share.numbers, tile_height(4 * self.entries_per_row)):
+            self.digest += of_rows(x, share.numbers[span]) if digest else 0
+            complete = self._examine(x, share.numbers[span], totals)
+            keep[span] &= complete | (policy != "drop")
+            if self._holds:
+                kept = x if keep[span].all() else x[torch.from_numpy(keep[span])]
+                room[filled : filled + len(kept)] = kept
+                filled += len(kept)
+        sums, gaps = share.comm.sum(totals)
+        if learn and not self.is_sparse:
+            self.preparation.fill = (sums / (share.total - gaps).clamp(min=1)).tolist()
             self._adopt()
-        dropped = self._comm.gather(torch.from_numpy(self.numbers[~keep]))
-        self.numbers = self.numbers[keep]
-        self._report(gaps, dropped)
-        return digest
+        self._report(gaps, share.numbers[~keep])
+        share.numbers = share.numbers[keep]
+        if target is not None:
+            target.values = target.values[keep]
+        self._held = in_memory(room[:filled]) if self._holds else None
 
     def standardize(self) -> None:
         """Scale the features to unit variance, and centre them unless they are sparse."""
         dtype, self.dtype = self.dtype, torch.float64
-        shard = open_shard(self, self._comm)
-        self._preparation.shift = None if self.is_sparse else shard.mean.tolist()
+        shard = open_shard(self, self.share.comm)
+        self.preparation.shift = None if self.is_sparse else shard.mean.tolist()
         # A constant column's spread is round-off. Sparse sums are not centred, and have more.
         spread, noise = shard.variance.sqrt(), 1e-6 if self.is_sparse else 1e-12
-        self._preparation.scale = spread.where(spread > noise * shard.mean.abs(), 1).tolist()
+        self.preparation.scale = spread.where(spread > noise * shard.mean.abs(), 1).tolist()
         self.dtype = dtype
         self._adopt()
 
-    def targets(self, name: str) -> Any:
-        """Labels if the column is text or has few whole numbers, and real values otherwise."""
-        values, text = self._targets(name)
-        whole = all(self._comm.gather_json(bool((values % 1 == 0).all())))
-        classes = self._comm.gather(
-            torch.from_numpy(np.unique(values)[: _MOST_CLASSES + 1])
-        ).unique()
-        return (
-            values.astype(np.int64) if text or (whole and len(classes) <= _MOST_CLASSES) else values
+    def _read(self, numbers: Any, height: int) -> Iterator[tuple[slice, Tensor]]:
+        """Tiles of the given height, from the files' blocks of whatever height."""
+        blocks = (
+            block
+            for table, rows in self.share.split(numbers)
+            for block in self._encoders[table].scan(rows)
         )
+        block, used = np.zeros(0), 0
+        for span in spans(len(numbers), height):
+            size, filled, pieces = span.stop - span.start, 0, []
+            while filled < size:
+                if used == block.shape[0]:
+                    block, used = next(blocks), 0
+                piece = block[used : used + size - filled]
+                pieces.append(piece)
+                used, filled = used + piece.shape[0], filled + piece.shape[0]
+            yield span, self._joined(pieces)
 
-    def _targets(self, name: str) -> tuple[Any, bool]:
-        parts = []
-        for table, rows in self._split(self.numbers):
-            if name in table.problems:
-                raise ValueError(f"{table.path}: column {name!r} {table.problems[name]}.")
-            column = (
-                table.extras[name][rows]
-                if name in table.extras
-                else table.values[rows, table.positions[table.find(name)[0]]]
+    def _joined(self, pieces: list[Any]) -> Tensor:
+        if self.is_sparse:
+            return torch.cat([as_tensor(piece).to(self._read_dtype) for piece in pieces]).coalesce()
+        return as_tensor(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
+
+    def _examine(self, x: Tensor, numbers: Any, totals: Tensor) -> Any:
+        """Add a tile to the columns' sums and gaps, and tell which of its rows are complete."""
+        values = x.values() if x.is_sparse else x
+        sums = values.sum(0, dtype=torch.float64)
+        if sums.isfinite().all():
+            totals[0] += 0 if x.is_sparse else sums
+            return True
+        bad = ~values.isfinite()
+        refused = self.preparation.missing == "error" or x.is_sparse or values.isinf().any()
+        if refused and bad.any():
+            self._refuse(
+                numbers, x.indices()[:, bad].T if x.is_sparse else bad.nonzero(), values[bad]
             )
-            if name in table.levels:
-                known = sorted(
-                    {level for each in self.tables for level in each.levels.get(name, [])}
-                )
-                codes = np.append(np.searchsorted(known, table.levels[name]), np.nan)
-                column = codes[np.nan_to_num(column, nan=-1).astype(int)]
-            if column.dtype.kind not in "biuf" or column.size != len(rows):
-                raise ValueError(
-                    f"{table.path}: the target {name!r} must be one number for each row."
-                )
-            parts.append(column.astype(np.float64).ravel())
-        return np.concatenate(parts), any(name in table.levels for table in self.tables)
-
-    def _split(self, numbers: Any) -> Iterator[tuple[Table, Any]]:
-        parts = np.split(numbers, np.searchsorted(numbers, self._starts[1:-1]))
-        return (
-            (t, p - start) for t, p, start in zip(self.tables, parts, self._starts, strict=False)
-        )
-
-    def _raw(self, numbers: Any) -> Tensor:
-        parts = []
-        for (table, rows), encode in zip(self._split(numbers), self._encoders, strict=True):
-            if len(rows) or table is self.tables[0]:
-                consecutive = len(rows) and (np.diff(rows) == 1).all()  # a slice needs no copy
-                chosen = slice(rows[0], rows[-1] + 1) if consecutive else rows
-                parts.append(as_tensor(encode(table.values[chosen])))
-        joined = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return joined.coalesce() if joined.is_sparse else joined
+        totals += torch.stack([x.nansum(0, dtype=torch.float64), bad.sum(0)])
+        return ~bad.any(1).numpy()
 
     def _adopt(self) -> None:
-        own = (self._preparation.fill, self._preparation.shift, self._preparation.scale)
+        own = self.preparation
+        steps = (own.fill if own.missing == "impute" else None, own.shift, own.scale)
         self._steps = [
-            None if v is None else torch.tensor(v, dtype=torch.float64, device=HOST) for v in own
+            None if v is None else torch.tensor(v, dtype=torch.float64, device=HOST) for v in steps
         ]
 
     def _finish(self, x: Tensor) -> Tensor:
@@ -177,40 +175,41 @@ class TableRows(Rows):
                 if x.is_sparse
                 else x / scale
             )
-        return x.to(self.device, self.dtype)
-
-    def _place(self, number: int) -> str:
-        which = int(np.searchsorted(self._starts, number, side="right")) - 1
-        return (
-            f"{self.tables[which].path}: {self.tables[which].place(number - self._starts[which])}"
-        )
+        return move(x, self.device, self.dtype)
 
     def _refuse(self, numbers: Any, places: Tensor, values: Tensor) -> None:
         infinite = values.isinf()
         row, column = places[int(infinite.byte().argmax())].tolist()
-        where = f"{self._place(numbers[row])}, column {self._preparation.owners[column]!r}"
+        where = f"{self.share.place(numbers[row])}, column {self.preparation.owners[column]!r}"
         if infinite.any() or self.is_sparse:
             raise ValueError(f"{where}, is not finite; mend it, or pass --na inf in a text file.")
         names = self._names(places[:, 1].unique())
         others = f" (values are missing in {listing(names)})" if len(names) > 1 else ""
         raise ValueError(
-            f"{where}, is missing or NaN{others}; select with --missing drop or --missing impute."
+            f"{where}, is missing or NaN{others}; pass --missing impute or --missing drop."
         )
 
     def _names(self, features: Tensor) -> list[str]:
-        owners = self._preparation.owners
+        owners = self.preparation.owners
         return list(dict.fromkeys(owners[i] for i in features.tolist()))
 
-    def _report(self, gaps: Tensor, dropped: Tensor) -> None:
-        names = listing(self._names(gaps.nonzero()[:, 0])) or "the target"
-        if len(dropped) == self._starts[-1]:
+    def _report(self, gaps: Tensor, dropped: Any) -> None:
+        for encoder in self._encoders.values():
+            encoder.report()
+        share, names = self.share, listing(self._names(gaps.nonzero()[:, 0]))
+        imputed = names and self.preparation.missing == "impute"
+        cause = "the target" if imputed or not names else names
+        everyone = share.comm.gather_json([len(dropped), *dropped[:1].tolist()])
+        count = sum(each[0] for each in everyone)
+        if count == share.total:
             raise ValueError(
-                f"Every row has a missing value, in {names}; use --missing impute or --columns."
+                f"Every row has a missing value, in {cause}; use --missing impute or --columns."
             )
-        if len(dropped):
+        if count:
+            first = next(each[1] for each in everyone if each[0])
             checks.warn(
-                f"{len(dropped)} of {self._starts[-1]} rows are dropped for missing values in "
-                f"{names}; the first is {self._place(int(dropped[0]))}."
+                f"{count} of {share.total} rows are dropped for missing values in {cause}; the "
+                f"first is {share.place(first)}."
             )
-        elif gaps.any():
+        if imputed:
             checks.warn(f"Missing values in {names} are filled with the column's mean.")

@@ -1,13 +1,22 @@
 """What every file is read into."""
 
-from contextlib import suppress
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import torch
 
-from .._runtime import checks
+MISSING = frozenset(
+    ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "***", "****", "-", "."]
+)
+
+Kind = Literal["numbers", "dates", "text"]
+# From a column's different texts to a number for each.
+Coder = Callable[[list[str]], Any]
 
 
 @dataclass
@@ -17,52 +26,79 @@ class Format:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    dates: str | None = None  # "dmy" or "mdy"
     header: bool | None = None
     skip_rows: int = 0
     title: bool = True  # whether to look for one
     na: list[str] = field(default_factory=list)
     key: str | None = None
+    keep_empty: bool = False  # whether a row of empty cells among the others counts
     text_columns: frozenset[str] = frozenset()  # known to be text, whatever they look like
     used_columns: frozenset[str] = frozenset()  # known to be features
-    usual_decimal: str | None = None  # known from other files, for one that leaves it open
-
-    def without_marks(self, values: Any) -> Any:
-        """A numeric column, with NaN for the marks of a missing value however they were spelt."""
-        for mark in self.na:
-            with suppress(ValueError):
-                values = np.where(values == float(mark), np.nan, values)
-        return values
+    # How a model's own files were spelt, by the names above, for a file that leaves it open.
+    usual: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass
-class Table:
-    """A matrix of numbers, with NaN where a value is missing and a code where it is text."""
+class Table(ABC):
+    """Named columns, whose rows are read on demand. Rows are always asked for in ascending order.
 
-    path: Path
-    values: Any  # (n, d): an array, a memory map or a SciPy CSR matrix
-    header: list[str] | None = None  # without one, the columns are known by their numbers
-    levels: dict[str, list[str]] = field(default_factory=dict)  # the text that codes stand for
-    problems: dict[str, str] = field(default_factory=dict)  # raised only if the column is used
-    extras: dict[str, Any] = field(default_factory=dict)  # possible targets beside the matrix
-    lines: Any = None  # each row's line in a text file
+    Attributes:
+        names: Without a header they are the columns' numbers. A column of lists has one for
+            each entry.
+        extras: Arrays beside the columns, which may be the target.
+        spelling: What was detected, under the names of `Format`.
+        marks: The texts, in lower case, that stand for a missing value.
+    """
 
-    def __post_init__(self) -> None:
-        self.names = self.header or [str(i) for i in range(self.values.shape[1])]
+    is_sparse = False
+    is_matrix = False  # whether its rows are at hand, with nothing to decode
+    held_bytes = 0
+    entries = 0  # that a matrix stores
+    marks: frozenset[str] = frozenset()
+
+    def __init__(
+        self, path: Path, count: int, columns: Mapping[str, list[str]], named: bool
+    ) -> None:
+        self.path, self.count, self.named = path, count, named
+        self._spread = list(columns.values())
+        self._lists = {name: each for name, each in columns.items() if each != [name]}
+        self.names = [name for each in self._spread for name in each]
         self.positions = {name: i for i, name in enumerate(self.names)}
-        if len(self.positions) < len(self.names):
-            twice = next(name for i, name in enumerate(self.names) if self.positions[name] != i)
-            raise ValueError(f"{self.path} has two columns named {twice!r}; rename one.")
-        if not all(self.values.shape):
-            raise ValueError(f"{self.path} holds no data: its shape is {self.values.shape}.")
+        self.extras: dict[str, Any] = {}
+        self.spelling: dict[str, Any] = {}
+        if not (count and self.names):
+            raise ValueError(
+                f"{path} holds no data: it has {count} rows of {len(self.names)} columns."
+            )
 
-    @property
-    def is_sparse(self) -> bool:
-        """Whether absent entries are zeros."""
-        return hasattr(self.values, "tocsr")
+    @abstractmethod
+    def scan(self, rows: Any, names: list[str], coders: Mapping[str, Coder]) -> Iterator[Any]:
+        """Matrices of those rows and columns, with NaN where a value is missing."""
+
+    @abstractmethod
+    def texts(self, rows: Any, name: str) -> Iterator[tuple[Any, list[str]]]:
+        """One column in parts: the rows' codes, and the texts that they stand for, or -1."""
+
+    @abstractmethod
+    def kind(self, name: str) -> Kind | None:
+        """What a column holds, if anything."""
+
+    @abstractmethod
+    def dtype(self, names: list[str]) -> torch.dtype:
+        """The precision that holds these columns."""
+
+    def scan_bytes(self, names: list[str]) -> int:
+        """The memory that a scan takes while it runs."""
+        return 0
 
     def place(self, row: int) -> str:
         """Where a person would look for a row."""
-        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.path}: row {row}"
+
+    def column(self, rows: Any, name: str) -> Any:
+        """One column of numbers, in float64."""
+        parts = (part.toarray() if self.is_sparse else part for part in self.scan(rows, [name], {}))
+        return np.concatenate([np.zeros(0), *(part[:, 0] for part in parts)])
 
     def target(self, item: str) -> str:
         """The one column or other array that `--target` stands for."""
@@ -73,33 +109,39 @@ class Table:
 
     def find(self, item: str) -> list[str]:
         """The columns that a name, a number or a range such as `1-8` stands for."""
-        if item in self.positions:
-            return [item]
+        if item in self.positions or item in self._lists:
+            return self._lists.get(item, [item])
         first, _, last = item.partition("-")
         if first.isdecimal() and last.isdecimal() and int(first) <= int(last):
             return [name for i in range(int(first), int(last) + 1) for name in self.find(str(i))]
-        if item.removeprefix("-").isdecimal() and -len(self.names) <= int(item) < len(self.names):
-            return [self.names[int(item)]]
+        width = len(self._spread)
+        if item.removeprefix("-").isdecimal() and -width <= int(item) < width:
+            return self._spread[int(item)]
+        choices = list(dict.fromkeys([*self._lists, *self.names, *self.extras]))
         raise ValueError(
-            f"{self.path} has no column {item!r}; choose from "
-            f"{listing([*self.names, *self.extras])}, or give a number from 0."
+            f"{self.path} has no column {item!r}; choose from {listing(choices)}, or give a "
+            "number from 0."
         )
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Names in which the second `note` has become `note (2)`."""
+    seen: Counter[str] = Counter()
+    taken, result = set(names), []
+    for name in names:
+        seen[name] += 1
+        while seen[name] > 1 and f"{name} ({seen[name]})" in taken:
+            seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return result
 
 
 def listing(names: list[str], most: int = 8) -> str:
     """A few names, quoted, and a count of the rest."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+    return ", ".join(map(quoted, names[:most])) + more
 
 
-def encode_text(column: Any) -> tuple[Any, list[str]]:
-    """The codes and levels of an Arrow array of strings."""
-    encoded = column.dictionary_encode()
-    return encoded.indices.to_numpy(zero_copy_only=False).astype(
-        np.float64
-    ), encoded.dictionary.to_pylist()
-
-
-def arrow(module: str = "pyarrow") -> Any:
-    """Arrow, from the extra that reads tables."""
-    return checks.extra(module, "tables")
+def quoted(text: str) -> str:
+    """A file's text, short enough for a message."""
+    return repr(text if len(text) <= 60 else f"{text[:60]}…")

@@ -1,27 +1,29 @@
 """Where a text table's title ends, whether it has a header, and how wide it is."""
 
 from collections import Counter
-from collections.abc import Iterator
-from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import checks
-from .cells import MISSING
-from .dialect import looks_numeric
-from .table import Format
-
-Record = tuple[int, list[str]]
-
-SAMPLE = 200  # records that decide the layout
+from ..._runtime import checks
+from ..table import MISSING, Format
+from .cells import looks_like_amount, looks_numeric
+from .dates import looks_like_date
+from .dialect import Record
 
 
-def layout(
-    path: Path, rows: Iterator[Record], form: Format
-) -> tuple[list[str] | None, int, Iterator[Record]]:
-    """The header if there is one, the number of columns, and the records of data."""
-    sample = [(line, [cell.strip() for cell in cells]) for line, cells in islice(rows, SAMPLE)]
+class Layout(NamedTuple):
+    """The shape of a table."""
+
+    header: list[str] | None
+    width: int
+    start: int  # the lines above its first row
+
+
+def detect_layout(path: Path, records: list[Record], form: Format) -> Layout:
+    """Judge by the first records that have any content."""
+    sample = [(line, [cell.strip() for cell in cells]) for line, cells in records]
     if not sample:
         raise ValueError(f"{path} is empty; pass a file with rows of data.")
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
@@ -47,24 +49,24 @@ def layout(
             )
     named = _is_header(path, line, first, rest, form) if form.header is None else form.header
     if not named:
-        return None, width, chain(sample[titles:], rows)
+        return Layout(None, width, sample[titles - 1][0] if titles else form.skip_rows)
     first[0] = first[0].lstrip("# ")
     first = first[1:] if len(first) == width + 1 and not first[0] else first
     # R leaves out the name of its column of row names. Otherwise a separator ends each row.
     if len(first) == width - 1:
         first = ["", *first] if any(row[-1] for row in rest) else [*first, ""]
-    return of_width(path, (line, first), width), width, chain(sample[titles + 1 :], rows)
+    return Layout(of_width(path, (line, first), width), width, line)
 
 
 def _is_title(cells: list[str], following: list[str], width: int) -> bool:
     """Whether a record is a comment, or is shaped unlike the table or the names below it."""
     filled = [cell for cell in cells if cell]
-    words_follow = not any(map(looks_numeric, following)) and sum(map(bool, following)) > 1
+    words_follow = set(map(_sort, following)) == {"word"} and sum(map(bool, following)) > 1
     if filled[0].startswith("#"):  # a comment, unless it is the header that NumPy writes
         return (
             words_follow or following[0].startswith("#") or len(cells) - (cells[0] == "#") != width
         )
-    if looks_numeric(filled[0]) and not words_follow:
+    if _sort(filled[0]) != "word" and not words_follow:
         return False
     if len(filled) == 1:
         stated = filled[0].startswith("sep=")
@@ -75,27 +77,41 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
 def _is_header(
     path: Path, line: int, first: list[str], rest: list[list[str]], form: Format
 ) -> bool:
-    """Whether text stands above numbers."""
+    """Whether text stands above values, or the names that a model knows stand here."""
+    if form.used_columns and form.used_columns <= set(first):
+        return True
     missing = MISSING | {each.lower() for each in form.na}
-    above = []
+    above, words = [], []
     for cell, *below in zip(first, *rest, strict=False):
-        present = [each for each in below if each.lower() not in missing]
-        if 2 * sum(map(looks_numeric, present)) > len(present):
+        sorts = Counter(_sort(each) for each in below if each.lower() not in missing)
+        if 2 * sorts["word"] < sorts.total():
             above.append(cell)
+            # Dates and percentages may head columns of plain numbers.
+            if _sort(cell) not in {"number", *sorts} - {"word"} and cell.lower() not in missing:
+                words.append(cell)
     if not rest or not above:
-        return not any(map(looks_numeric, first)) and not any(first[0] == row[0] for row in rest)
-    words = [cell for cell in above if not looks_numeric(cell) and cell.lower() not in missing]
+        all_words = set(map(_sort, first)) == {"word"}
+        return all_words and not any(first[0] == row[0] for row in rest)
     if 2 * len(words) >= len(above) and words:
         return True
     # Evenly rising whole numbers may be names: pandas' 0, 1, 2, or years.
-    counts = [int(cell) for cell in above if cell.isdecimal()]
+    counts = [int(cell) for cell in above if cell.isdecimal() and len(cell) < 10]
     counting = len(counts) > 1 and len(counts) == len(above) - above.count("") - len(words)
     counting = counting and len(set(np.diff(counts))) == 1 and counts[1] > counts[0]
-    if words or (counting and (counts[:2] == [0, 1] or len(counts) > 3 or counts[0] > 1800)):
+    counting = counting and (counts[:2] == [0, 1] or len(counts) > 3 or counts[0] > 1800)
+    if words or (counting and form.usual.get("header") is not False):
         raise ValueError(
             f"{path}: line {line} could be column names or data; pass --header or --no-header."
         )
     return False
+
+
+def _sort(cell: str) -> str:
+    if looks_numeric(cell):
+        return "number"
+    if cell.lower() in ("true", "false"):
+        return "boolean"
+    return "amount" if looks_like_amount(cell) else "date" if looks_like_date(cell) else "word"
 
 
 def of_width(path: Path, record: Record, width: int) -> list[str]:

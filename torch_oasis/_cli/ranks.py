@@ -1,0 +1,50 @@
+"""The processes that torchrun starts."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from .._runtime import checks
+from .._runtime.comm import Comm, Group, LostContact
+from .._runtime.session import session
+
+
+def add_timeout(parser: argparse.ArgumentParser) -> None:
+    """The flag for `joined`."""
+    parser.add_argument(
+        "--timeout", type=int, default=600, metavar="SECONDS", help="to wait for another rank (600)"
+    )
+
+
+@contextmanager
+def joined(device: torch.device, timeout: int) -> Iterator[Comm]:
+    """A session with all ranks, or alone."""
+    with _group(device, checks.count("--timeout", timeout)) as group, session(group) as comm:
+        if comm.rank:
+            warnings.simplefilter("ignore", UserWarning)  # the first rank gives the same notes
+        yield comm
+
+
+@contextmanager
+def _group(device: torch.device, timeout: int) -> Iterator[Group]:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield None
+        return
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    try:
+        dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    except dist.DistError as error:
+        raise LostContact(
+            f"The ranks did not all meet within {timeout} s; check that each one was started and "
+            f"can reach the first, or raise --timeout. ({error})"
+        ) from error
+    try:
+        yield dist.group.WORLD
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,260 @@
+"""CSV and its relatives, as people really save them.
+
+pyarrow parses a regular file as it is. One with aligned columns, stray separators or empty rows
+is first written again in a regular form, which also finds the line that is at fault.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from ..._runtime import checks
+from ..table import MISSING, Format, Table
+from . import cells
+from .columns import MemoryTable
+from .dialect import Dialect, Record, detect_dialect, is_filled, lines_of, sample_size
+from .layout import detect_layout, of_width
+
+_TOTALS = ("total", "totals", "grand total", "sum")
+# Numbers that lose nothing as floats. Codes such as 007, +1 or of 16 digits may be labels.
+_PLAIN = r"(?!-?0\d|-?\d{16,}$)-?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
+_LARGEST_BLOCK = 2**31 - 1
+
+
+def read_delimited(path: Path, text: bytes, form: Format) -> Table:
+    """Read a table of UTF-8 text, skipping any title above it."""
+    return _TextTable(_Text(path, text, form), form)
+
+
+class _Text:
+    """A file's text, with what its first lines show."""
+
+    def __init__(self, path: Path, text: bytes, form: Format) -> None:
+        self.path, self.text, self._form = path, text, form
+        self._dialect, size = detect_dialect(text, form), sample_size(text, form.skip_rows)
+        self._has_quotes = self._dialect.quote.encode() in text
+        filled = (record for record in self._records(form.skip_rows) if is_filled(record[1]))
+        head = list(islice(filled, size))
+        self.header, self._width, self._start = detect_layout(path, head, form)
+        rows = [of_width(path, record, self._width) for record in head if record[0] > self._start]
+        if not rows:
+            raise ValueError(
+                f"{path} holds no rows of data; check the file, --skip-rows and --no-header."
+            )
+        self._sample = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
+
+    def line(self, row: int) -> int:
+        """The line that a row ends on. It is searched for, since only messages need it."""
+        return next(islice(self._rows([]), row, None))[0]
+
+    def columns(self) -> tuple[list[Any], str]:
+        """Each column as floats or as text, and the decimal mark."""
+        if self._may_be_regular():
+            offset = sum(len(line.encode()) for line in islice(lines_of(self.text), self._start))
+            with suppress(pa.ArrowInvalid):
+                columns, decimal = self._parse(pa.py_buffer(self.text)[offset:], self._dialect)
+                if not _has_empty_row(columns):
+                    return self._checked(columns), decimal
+        columns, decimal = self._parse(self._rewritten(), Dialect(","), whole=True)
+        return self._checked(columns), decimal
+
+    def _may_be_regular(self) -> bool:
+        """Whether there is nothing that pyarrow would accept and read in another way."""
+        delimiter, quote = (each.encode() for each in self._dialect)
+        if len(delimiter) > 1:
+            return False
+        if delimiter != b" ":  # it takes a quote after a space for part of the cell
+            spaced = b"(^|[\r\n" + re.escape(delimiter) + b"]) +" + quote
+            suspect = self._has_quotes and b" " + quote in self.text
+            return not (suspect and re.search(spaced, self.text))
+        blanks = (b"\t", b"  ", b"\n ", b"\r ", b" \n", b" \r")
+        at_ends = self.text.startswith(b" ") or self.text.endswith(b" ")
+        return not (at_ends or any(each in self.text for each in blanks))
+
+    def _parse(self, body: Any, dialect: Dialect, whole: bool = False) -> tuple[list[Any], str]:
+        """Parse as floats the columns that begin with plain numbers, if all goes on that way."""
+        form, usual = self._form, self._form.usual.get("decimal")
+        head = _evidence([pa.array(column, pa.string()) for column in self._sample], usual)
+        guess = form.decimal or ("," if "," in head else "." if head else usual or ".")
+        with suppress(pa.ArrowInvalid):
+            columns = self._split(body, dialect, self._plain_columns(guess), guess, whole)
+            if form.decimal or set(_evidence(columns, guess)) <= {guess}:
+                return columns, guess
+        columns = self._split(body, dialect, set(), ".", whole)
+        if form.decimal:
+            return columns, form.decimal
+        return columns, cells.decimal_mark(self.path, _evidence(columns, usual), usual, self.line)
+
+    def _plain_columns(self, decimal: str) -> set[int]:
+        names, texts = self.header or [], self._form.text_columns
+        if not texts <= set(names):  # a model's text may be in any column
+            return set()
+        plain = re.compile(_PLAIN.replace("M", re.escape(decimal)), re.ASCII)
+        found = set()
+        for position, column in enumerate(self._sample):
+            present = [cell for cell in column if cell.lower() not in MISSING]
+            if present and all(map(plain.fullmatch, present)):
+                found.add(position)
+        return found - {position for position, name in enumerate(names) if name in texts}
+
+    def _split(
+        self, body: Any, dialect: Dialect, floats: set[int], decimal: str, whole: bool
+    ) -> list[Any]:
+        types = {str(i): pa.float64() if i in floats else pa.string() for i in range(self._width)}
+        marks = {case(mark) for mark in MISSING for case in (str.lower, str.upper, str.title)}
+        # A block must hold the longest row, and should hold many.
+        block = len(body) + 1 if whole else max(1 << 21, self._width << 14)
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=types, block_size=min(block, _LARGEST_BLOCK)),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quote,
+                newlines_in_values=self._has_quotes,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=types,
+                null_values=[*marks, *self._form.na],
+                decimal_point=decimal,
+            ),
+        )
+        return table.columns
+
+    def _rewritten(self) -> bytes:
+        empty: list[int] = []
+        with io.TextIOWrapper(regular := io.BytesIO(), "utf-8", newline="") as file:
+            rows = (of_width(self.path, record, self._width) for record in self._rows(empty))
+            csv.writer(file).writerows(rows)
+            file.flush()
+            if empty:
+                checks.warn(
+                    f"{self.path}: {len(empty)} rows with only empty cells are skipped; the first "
+                    f"is line {empty[0]}. Write NA in one to keep it."
+                )
+            return regular.getvalue()
+
+    def _records(self, skipped: int, strict: bool = False) -> Iterator[Record]:
+        line = skipped
+        try:
+            for line, record in self._dialect.records(lines_of(self.text, skipped), strict):
+                yield line, record
+        except csv.Error as error:
+            raise ValueError(
+                f"{self.path} cannot be split into cells after line {line} ({error}); look for "
+                "an unclosed quote."
+            ) from error
+
+    def _rows(self, skipped: list[int]) -> Iterator[Record]:
+        """The records of data. The lines of empty rows between them are added to `skipped`."""
+        waiting: list[int] = []
+        begun = self._form.keep_empty
+        for record in self._records(self._start):
+            if not is_filled(record[1]):
+                waiting += [record[0]] * begun
+                continue
+            if self._form.keep_empty:
+                yield from ((line, [""] * self._width) for line in waiting)
+            else:
+                skipped += waiting
+            waiting, begun = [], True
+            yield record
+
+    def _checked(self, columns: list[Any]) -> list[Any]:
+        """Refuse a stray quote that has swallowed rows, and a row of totals."""
+        if self._has_quotes and any(_has(column, "[\r\n]") for column in _texts(columns)):
+            for _ in self._records(self._start, strict=True):
+                pass
+        first, last = columns[0], len(columns[0]) - 1
+        name = str(first[last].as_py())
+        if name.strip().lower().rstrip(":") in _TOTALS and first.index(name).as_py() == last:
+            raise ValueError(
+                f"{self.path}: line {self.line(last)} holds totals, not a row of data; remove it."
+            )
+        return columns
+
+
+class _TextTable(MemoryTable):
+    typed, marks = False, MISSING
+
+    def __init__(self, text: _Text, form: Format) -> None:
+        columns, self.decimal = text.columns()
+        header, path = text.header, text.path
+        names: list[str] = []
+        kept = []
+        for position, column in enumerate(columns):
+            given = header[position] if header else ""
+            at_edge = position in (0, len(columns) - 1)
+            if not given and (header or at_edge) and _is_blank(column):
+                if not header:  # the other columns are matched by place, so this must not be silent
+                    checks.warn(
+                        f"{path}: an empty column at the edge is taken for a stray separator; "
+                        "write NA in it if it holds missing values."
+                    )
+                continue
+            used = "0" in form.used_columns and "0" not in (header or ())
+            if header and not (given or position or used) and _are_row_numbers(column):
+                checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
+                continue
+            names.append(given or str(position if header else len(names)))
+            kept.append(column)
+        super().__init__(path, pa.table(kept, names), form, header is not None)
+        self._text, self.spelling = text, {"decimal": self.decimal} if self.decimal == "," else {}
+        self.held_bytes += len(text.text)
+
+    def place(self, row: int) -> str:
+        return f"{self.path}: line {self._text.line(row)}"
+
+
+def _evidence(columns: list[Any], usual: str | None) -> cells.Evidence:
+    """What the columns of text show of the decimal mark, if there is any doubt."""
+    texts = _texts(columns)
+    commas = any(_has(column, r",\d|\d,") for column in texts)
+    return cells.decimal_evidence(texts) if commas or usual == "," else {}
+
+
+def _texts(columns: list[Any]) -> list[Any]:
+    return [column for column in columns if column.type == pa.string()]
+
+
+def _has(column: Any, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(column, pattern)).as_py())
+
+
+def _blanks(column: Any) -> Any:
+    if column.type != pa.string():
+        return column.is_null()
+    return pc.equal(pc.utf8_trim(pc.utf8_trim_whitespace(column), "\x1a"), "")
+
+
+def _is_blank(column: Any) -> bool:
+    return pc.all(_blanks(column)).as_py()
+
+
+def _has_empty_row(columns: list[Any]) -> bool:
+    if any(column.type != pa.string() and not column.null_count for column in columns):
+        return False
+    return pc.any(reduce(pc.and_, map(_blanks, columns))).as_py()
+
+
+def _are_row_numbers(column: Any) -> bool:
+    """They need not be in order, since pandas writes its index as shuffling left it."""
+    if column.type == pa.string():
+        text = cells.without(column, [""])
+        column = cells.numbers(text, ".")
+        if column.null_count > text.null_count:
+            return False
+    values = column.drop_null().to_numpy()
+    all_different = len(np.unique(values)) == len(values) > len(column) / 2
+    return all_different and bool((values == values.round()).all())

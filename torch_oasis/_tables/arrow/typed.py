@@ -1,0 +1,53 @@
+"""Arrow's own files, which include Feather, and JSON Lines."""
+
+import re
+
+import pyarrow as pa
+import pyarrow.json
+
+from ..foreign import whole_json
+from ..source import Source, corrupt
+from ..table import Format, Table
+from .columns import MemoryTable
+
+_OBJECT_ON_A_LINE = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*([\r\n]|$)")
+
+
+def read_arrow(source: Source, form: Format) -> Table:
+    """A file or a stream. What is not compressed stays on disk."""
+    content = pa.memory_map(str(source.path)) if source.data is None else source.data
+    before, batches = pa.total_allocated_bytes(), []
+    try:
+        if source.read(6) == b"ARROW1":
+            reader = pa.ipc.open_file(content)
+            stream = map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            stream = reader = pa.ipc.open_stream(content)
+        for batch in stream:
+            source.require_so_far(2 * (pa.total_allocated_bytes() - before))
+            batch.validate(full=True)  # the format's offsets are used as they come
+            batches.append(batch)
+    except (pa.ArrowException, OSError) as error:
+        raise corrupt(source.path, error) from error
+    table = MemoryTable(source.path, pa.Table.from_batches(batches, reader.schema), form)
+    table.held_bytes = max(pa.total_allocated_bytes() - before, 0)
+    return table
+
+
+def read_json_lines(source: Source, text: bytes, form: Format) -> Table:
+    """An object on each line, whose keys are the columns."""
+    if not _OBJECT_ON_A_LINE.match(text):
+        raise whole_json(source)
+    # In one block, any line fits, and a message counts rows from the top of the file.
+    options = pyarrow.json.ReadOptions(block_size=min(len(text) + 1, 2**31 - 1))
+    try:
+        content = pyarrow.json.read_json(pa.BufferReader(text), options)
+    except pa.ArrowException as error:
+        raise ValueError(
+            f"{source.path} is not regular JSON Lines ({error!s:.200}); mend that row, counted "
+            "from 0."
+        ) from error
+    all_nested = all(pa.types.is_nested(kind) for kind in content.schema.types)
+    if len(content) == 1 and all_nested and source.suffix == ".json":  # whole columns, not a row
+        raise whole_json(source)
+    return MemoryTable(source.path, content.flatten(), form)
