@@ -38,18 +38,15 @@ class ArrowTable(Table):
     ) -> None:
         self.path, self._form = path, form
         self._na = [mark.strip().lower() for mark in form.na]
-        # A pandas index is no column, unless it is a range, of which only a description is stored.
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        fields = [i for i, name in enumerate(schema.names) if name not in index]
-        given = [schema.field(i).name.strip() for i in fields]
-        self._repeated = {name for name, times in Counter(given).items() if times > 1}
-        self._given = dict(zip(fields, given, strict=True))
-        self._types = {i: _plain_type(schema.field(i).type) for i in fields}
-        self._widths = {i: self._list_width(i) for i in fields if _is_list(self._types[i])}
+        self._given = [name.strip() for name in schema.names]
+        self._repeated = {name for name, times in Counter(self._given).items() if times > 1}
+        self._types = [_plain_type(kind) for kind in schema.types]
+        lists = [i for i, kind in enumerate(self._types) if _is_list(kind)]
+        self._widths = {i: self._list_width(i) for i in lists}
         self._origins: dict[str, tuple[int, int]] = {}  # each name's field, and its place in a list
         self._readings: dict[int, _Reading] = {}
         columns = {}
-        for i, name in zip(fields, distinct(given), strict=True):
+        for i, name in enumerate(distinct(self._given)):
             width = self._widths.get(i)
             columns[name] = [f"{name}[{j} of {width}]" for j in range(width)] if width else [name]
             self._origins |= {each: (i, j) for j, each in enumerate(columns[name])}
@@ -257,12 +254,14 @@ class MemoryTable(ArrowTable):
         return pick(self._content.select(fields).to_batches(height), 0, rows)
 
     def _sample(self, field: int) -> Any:
-        return spread_sample(self._content.column(field))
+        rows = np.arange(0, count := len(self._content), max(count // SAMPLE, 1))
+        return self._content.column(field).take(rows).combine_chunks()
 
 
-def spread_sample(column: Any) -> Any:
-    """Cells from all over a column."""
-    return column.take(np.arange(0, len(column), max(len(column) // SAMPLE, 1))).combine_chunks()
+def data_fields(schema: Any) -> list[int]:
+    """The places of all fields but those of a pandas index."""
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    return [i for i, name in enumerate(schema.names) if name not in index]
 
 
 def batch_height(width: int) -> int:

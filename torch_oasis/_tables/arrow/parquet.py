@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from ..source import Source, corrupt
 from ..table import Format, Table, listing
-from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, batch_height, pick
+from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, batch_height, data_fields, pick
 
 _READ_BUFFER = 1 << 16  # without one, pyarrow loads each column of a row group whole
 _PAGE_BYTES = 3 << 20  # for each column: a page as stored and unpacked, and a dictionary
@@ -128,7 +128,10 @@ def _opened(source: Source) -> Iterator[Any]:
 
 def _joined(schemas: list[tuple[Path, Any]]) -> Any:
     """The first part's schema. A column that is empty there takes its type from a later part."""
-    (first, joined), *others = schemas
+    (first, joined), *others = (
+        (path, pa.schema([schema.field(i) for i in data_fields(schema)]))
+        for path, schema in schemas
+    )
     for path, schema in others:
         if odd := sorted(set(schema.names) ^ set(joined.names)):
             raise ValueError(

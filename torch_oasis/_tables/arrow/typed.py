@@ -8,7 +8,7 @@ import pyarrow.json
 from ..foreign import whole_json
 from ..source import Source, corrupt
 from ..table import Format, Table
-from .columns import MemoryTable
+from .columns import MemoryTable, data_fields
 
 _OBJECT_ON_A_LINE = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*([\r\n]|$)")
 
@@ -29,7 +29,8 @@ def read_arrow(source: Source, form: Format) -> Table:
             batches.append(batch)
     except (pa.ArrowException, OSError) as error:
         raise corrupt(source.path, error) from error
-    table = MemoryTable(source.path, pa.Table.from_batches(batches, reader.schema), form)
+    whole = pa.Table.from_batches(batches, reader.schema)
+    table = MemoryTable(source.path, whole.select(data_fields(whole.schema)), form)
     table.held_bytes = max(pa.total_allocated_bytes() - before, 0)
     return table
 
