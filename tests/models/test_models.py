@@ -1,14 +1,13 @@
-"""Ridge heads and spectral methods."""
+"""Spectral methods, and what all models on a layer share."""
 
 import numpy as np
 import oracles
 import pytest
 import torch
 from oracles import array, close, gaussian, normal
-from sklearn import decomposition, linear_model
+from sklearn import decomposition
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
-from torch.utils.data import DataLoader, TensorDataset
 
 from torch_oasis import (
     SEED,
@@ -29,47 +28,10 @@ def close_up_to_sign(a, b, atol=1e-7):
     close(array(a) * np.sign((array(a) * array(b)).sum(0)), b, atol)
 
 
-@pytest.mark.parametrize("shape", [(700,), (700, 3)])
-@pytest.mark.parametrize("alpha", [0, 1e-3, 5.0])
-def test_ridge_equals_a_dense_solve(shape, alpha):
-    x, y, new = normal(700, 6), normal(*shape, seed=1) + 10, normal(9, 6, seed=2)
-    model = KernelRidge(NystromFeatures(6, 300), alpha).fit(x, y)
-    peer = linear_model.Ridge(alpha, solver="svd").fit(array(model.layer(x)), array(y))
-    close(model.predict(new), peer.predict(array(model.layer(new))), 1e-6)
-
-
-def test_ridge_chooses_alpha_by_generalised_cross_validation():
-    x = normal(200, 2)
-    y, alphas = x[:, 0].sin() + 0.3 * normal(200, seed=1), np.logspace(-5, 3, 9)
-    model = KernelRidge(NystromFeatures(2, 40), alphas).fit(x, y)
-    features = array(model.layer(x))
-    features -= features.mean(0)
-
-    def score(alpha):
-        hat = (
-            features @ np.linalg.solve(features.T @ features + alpha * np.eye(40), features.T)
-            + 1 / 200
-        )
-        return ((array(y) - hat @ array(y)) ** 2).sum() / (200 - np.trace(hat)) ** 2
-
-    assert alphas[0] < float(model.chosen_alpha) == min(alphas, key=score) < alphas[-1]
-
-
-@pytest.mark.parametrize("classes", [2, 4])
-def test_ridge_classifier(classes):
-    x, y = oracles.blobs(400, classes, spread=3)
-    y = 10 * y - 5
-    layer = NystromFeatures(4, 30, method="supervised")
-    model = KernelRidgeClassifier(layer).fit(DataLoader(TensorDataset(x, y), 64))
-    peer = linear_model.RidgeClassifier(1e-3).fit(array(layer(x)), y.numpy())
-    assert model.predict(x).tolist() == peer.predict(array(layer(x))).tolist()
-    assert torch.equal(model.predict(x.numpy()), model.predict(x))
-
-
 def test_a_fitted_layer_is_kept_and_a_failed_fit_changes_nothing():
     x, y = oracles.blobs(100)
     model = KernelRidgeClassifier(NystromFeatures(4, 10))
-    with pytest.raises(ValueError, match="one for each row"):
+    with pytest.raises(ValueError, match="0 (and|or) 1|one for each row"):
         model.fit(x, torch.stack([y, y], 1))
     assert not model.layer.is_fitted
     with pytest.raises(RuntimeError, match="not fitted"):
@@ -124,6 +86,13 @@ def test_diffusion_map_equals_a_dense_eigensolve(alpha, time):
     close_up_to_sign(model(new), step / step.sum(1, keepdims=True) @ psi * values ** (time - 1))
 
 
+def test_diffusion_map_warns_of_points_out_of_reach():
+    x = torch.linspace(0, 10, 300, dtype=torch.float64, device="cpu")[:, None]
+    model = DiffusionMap(NystromFeatures(1, 60, kernels.Gaussian(0.5), device="cpu"), 1).fit(x)
+    with pytest.warns(UserWarning, match="1 of 2 points are too far from the landmarks"):
+        model(x.new_tensor([[5.0], [12.5]]))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_spectral_clustering_separates_moons(dtype):
     x, y = make_moons(3000, noise=0.05, random_state=0)
@@ -133,7 +102,7 @@ def test_spectral_clustering_separates_moons(dtype):
     assert adjusted_rand_score(y, model.predict(x.astype(dtype)).numpy()) > 0.99
 
 
-@pytest.mark.filterwarnings("ignore:.*next to nothing")
+@pytest.mark.filterwarnings("ignore:.*(next to nothing|too far)")
 @pytest.mark.parametrize("model", [DiffusionMap, SpectralClustering])
 def test_vanishing_degrees_warn_and_stay_finite(model):
     x = normal(500, 3)
@@ -154,6 +123,8 @@ def test_more_components_than_landmarks():
     [
         (lambda: KernelRidge(NystromFeatures(4, 20), [0.1, 1]), True),
         (lambda: KernelRidgeClassifier(NystromFeatures(4, 20)), True),
+        (lambda: KernelRidge(NystromFeatures(4, 5), exact=True), True),
+        (lambda: KernelRidgeClassifier(NystromFeatures(4, 5), class_weight={0: 2}), True),
         (lambda: KernelEigen(NystromFeatures(4, 20), 3, orthonormal=False), False),
         (lambda: KernelPCA(NystromFeatures(4, 20), 3), False),
         (lambda: DiffusionMap(NystromFeatures(4, 20), 3, alpha=1, time=2), False),
@@ -180,14 +151,6 @@ def test_a_refused_state_changes_nothing():
     with pytest.raises(RuntimeError, match="size mismatch for layer.landmarks"):
         model.load_state_dict(other.state_dict())
     close(model.predict(x), before, 0)
-
-
-def test_the_choice_of_alpha_ignores_an_offset():
-    x = normal(300, 4)
-    y, layer = x[:, 0].sin() + 0.05 * normal(300, seed=1), NystromFeatures(4, 150, device="cpu")
-    plain, moved = (KernelRidge(layer, [1e-6, 1e-3, 0.1, 10]).fit(x, y + c) for c in (0, 1e8))
-    assert plain.chosen_alpha == moved.chosen_alpha
-    close(moved.predict(x) - 1e8, plain.predict(x), 1e-6)
 
 
 def test_numpy_scalars_as_settings_can_be_loaded(tmp_path):

@@ -9,31 +9,40 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import Needs, Shard
-from .._layer.features import NystromFeatures
+from .._data import Input, Needs, RemembersColumns, Shard, admit
+from .._fitting.job import Job
+from .._layer import NystromFeatures, feature_map, layer_fitter
+from .._layer.state import learns
 from .._runtime.comm import Group
-from .._runtime.linalg import add_gram, symmetric
+from .._runtime.linalg import add_gram, spans, symmetric
 from .._runtime.module import Model, describe
 from .._runtime.precision import full_precision, widest
 from .._runtime.session import session
 from ..kernels._feature_map import FeatureMap
+from ..kernels._precomputed import Precomputed
+from .weights import as_repeated
+
+# Rows whose products may be summed in float32, before the sum is added to a wider one.
+_RUN = 8192
 
 
 class Features(NamedTuple):
-    """A shard and the map to its features, which are only ever held a tile at a time."""
+    """A shard and its features: those that selection left, or else a tile at a time."""
 
     shard: Shard
     layer: NystromFeatures
+    kept: Tensor | None = None
 
     @property
     def map(self) -> FeatureMap:
         """From rows to features."""
-        return self.layer._map(self.shard.rows.dtype)
+        return feature_map(self.layer, self.shard.rows.dtype)
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
-        """Each tile's place and features, in float64 for the sake of sums over many rows."""
-        wide = widest(self.shard.rows.device)
-        return ((span, features.to(wide)) for span, _, features in self.map.tiles(self.shard.rows))
+        """Each tile's place and features, which are read-only."""
+        if self.kept is not None:
+            return ((span, self.kept[span]) for span in spans(len(self.kept), _RUN // 4))
+        return ((span, tile) for span, _, tile in self.map.tiles(self.shard.rows))
 
     def times(self, weight: Tensor) -> Tensor:
         """Φ · weight."""
@@ -43,29 +52,46 @@ class Features(NamedTuple):
         """Φᵀ · weights, for this rank's rows."""
         total = self.zeros(self.layer.num_landmarks)
         for span, tile in self.tiles():
-            total.addmv_(tile.T, weights[span])
+            total.addmv_(tile.to(total.dtype).T, weights[span])
         return total
 
-    def moments(
-        self, scales: Tensor | None = None, beside: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Aᵀ A and Aᵀ 1 over all ranks, where A is Φ with scaled rows, and more columns beside."""
-        size = self.layer.num_landmarks + (0 if beside is None else beside.shape[1])
-        sums = self.zeros(size + 1, size)
+    def gram(
+        self,
+        scales: Tensor | None = None,
+        beside: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Aᵀ A over all ranks, where A is Φ with more columns `beside`, and scaled rows.
+
+        Args:
+            dtype: That of the products. By default it is float64 on the CPU alone, where that
+                costs only twice as much. Long sums are always in the widest dtype.
+        """
+        rows, m = self.shard.rows, self.layer.num_landmarks
+        dtype = dtype or (widest(rows.device) if rows.device.type == "cpu" else rows.dtype)
+        size = m + (0 if beside is None else beside.shape[1])
+        total = self.zeros(size, size)
+        recent = torch.zeros_like(total, dtype=dtype)
+        room, summed = recent[:0], 0
         for span, tile in self.tiles():
-            tile = tile if scales is None else tile.mul_(scales[span, None])
-            tile = tile if beside is None else torch.cat([tile, beside[span].to(tile.dtype)], 1)
-            add_gram(sums[:size], tile)
-            sums[size] += tile.sum(0)
-        sums = self.shard.comm.sum(sums)
-        return symmetric(sums[:size]), sums[size]
+            room = room if len(tile) <= len(room) else recent.new_empty(len(tile), size)
+            block = room[: len(tile)]
+            block[:, :m] = tile
+            if beside is not None:
+                block[:, m:] = beside[span]
+            add_gram(recent, block if scales is None else block.mul_(scales[span, None].to(dtype)))
+            if span.stop - summed >= _RUN or span.stop == rows.count:
+                total += recent
+                recent.zero_()
+                summed = span.stop
+        return symmetric(self.shard.comm.sum(total))
 
     def zeros(self, *shape: int) -> Tensor:
         """Space for such sums."""
         return self.shard.mean.new_zeros(shape)
 
 
-class OnFeatures(Model):
+class OnFeatures(RemembersColumns, Model):
     """A model on top of a `NystromFeatures` layer, which it fits first if need be."""
 
     def __init__(self, layer: NystromFeatures) -> None:
@@ -85,32 +111,75 @@ class OnFeatures(Model):
 
     @contextmanager
     def _fitting(
-        self, x: Any, group: Group, y: Any = None, needs: Needs = None
+        self,
+        x: Any,
+        group: Group,
+        y: Any = None,
+        needs: Needs = None,
+        weights: Any = None,
+        *,
+        keep: bool = True,
     ) -> Iterator[tuple[Features, dict[str, Tensor]]]:
-        """Yields the features and a dict for the new state, which is stored only on success."""
+        """Yields the features and a dict for the new state, which is stored only on success.
+
+        Args:
+            keep: Whether the features that selection leaves are worth their memory.
+        """
         state: dict[str, Tensor] = {}
-        with session(group) as comm, full_precision(self.layer.landmarks.device):
-            comm.agree(model=describe(self), fitted=self.layer.is_fitted)
-            layer = self.layer if self.layer.is_fitted else copy.deepcopy(self.layer)
+        device, fitted = self.layer.landmarks.device, self.layer.is_fitted
+        with session(group, device) as comm, full_precision(device):
+            comm.agree(model=describe(self), fitted=fitted)
+            layer = self.layer if fitted else copy.deepcopy(self.layer)
             # A fitted layer's rule has no more use for targets.
-            unguided = replace(layer._options, method="oasis") if layer.is_fitted else None
-            job = layer._job(x, y, comm, unguided, needs=needs)
-            if not layer.is_fitted:
-                layer._install(job.select().selection, comm)
-            yield Features(job.shard, layer), state
+            rule = {"method": "oasis"} if fitted else {}
+            form = {"width": layer.in_features, "dtype": layer.landmarks.dtype, "device": device}
+            options = replace(layer_fitter(layer).options, **rule)
+            job = Job(x, y, layer.kernel, options, comm, needs, weights=weights, **form)
+            shard = job.shard
+            yield Features(shard, layer, None if fitted else _select(layer, job, keep)), state
             # Factorisations differ in their last bits, and signs, between unlike machines.
             state.update({name: comm.broadcast(value) for name, value in state.items()})
-        if layer is not self.layer:
+        if not fitted:
             self.layer.load_state_dict(layer.state_dict())
-        dtype = job.shard.rows.dtype
+        self._column_names = shard.column_names
         for name, value in state.items():
-            self._assign(name, value.to(dtype) if value.is_floating_point() else value)
+            narrow = value.is_floating_point() and name not in self._own_precision
+            self._assign(name, value.to(shard.rows.dtype) if narrow else value)
 
-    def _linear(self, x: Any, weight: Tensor) -> Tensor:
-        """`layer(x) @ weight`, without forming the features."""
-        if not weight.numel():
+    # State that is stored in the dtype which the fit gave it, rather than in that of the rows.
+    _own_precision: tuple[str, ...] = ()
+
+    def _admit(self, x: Any, *, finite: bool = False) -> Input:
+        """The checked input of a fitted model."""
+        if not self.get_buffer("weight").numel():
             raise self._unfitted()
-        return self.layer._transform(x, weight)
+        layer = self.layer
+        return admit(
+            x, layer.in_features, layer.landmarks.device, self._column_names, finite=finite
+        )
+
+    def _linear(self, given: Input, weight: Tensor) -> Tensor:
+        """The matrix `layer(x) @ weight`, without forming the features."""
+        return evaluate(feature_map(self.layer, given.source.dtype).then(weight), given)
 
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer}
+
+
+def evaluate(function: FeatureMap, given: Input) -> Tensor:
+    """A map's matrix of values on any input, with gradients if that is a tensor."""
+    source = given.source
+    return function(source) if isinstance(source, Tensor) else function.of(source)
+
+
+def _select(layer: NystromFeatures, job: Job, keep: bool) -> Tensor | None:
+    """Fit the layer, and return the rows' features if selection has them and they are wanted."""
+    numbers = None
+    # A precomputed matrix has no bandwidth to weigh, and must stay square.
+    if job.shard.weights is not None and not isinstance(job.kernel, Precomputed):
+        job.shard, numbers = as_repeated(job.shard)
+    selection, features = job.select(padded=keep)
+    if numbers is not None and selection.indices is not None:
+        selection.indices = numbers[selection.indices]
+    layer_fitter(layer).install(selection, job.shard.comm)
+    return features if keep and numbers is None and not learns(layer) else None

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._data import open_shard
 from .._runtime.comm import Comm
+from .._runtime.devices import factorise
 from .._selection.centroids import lloyd, seed_centroids
 
 _RESTARTS = 10
@@ -38,7 +39,7 @@ def top_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
     Pairs that are zero up to round-off come back as exact zeros.
     """
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = factorise(torch.linalg.eigh, matrix)
     values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
     real = values > len(matrix) * torch.finfo(matrix.dtype).eps * values[0].clamp(min=0)
     signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()

@@ -9,10 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._layer.features import NystromFeatures
+from .._data import Input, decidable
+from .._layer import NystromFeatures
 from .._runtime import checks
 from .._runtime.comm import Group
 from .._runtime.linalg import inverse_lengths
+from .._runtime.tracing import is_traced
 from .._selection.centroids import Assignment
 from .base import Features, OnFeatures
 from .clustering import fit_centroids, top_eigenpairs, unit_rows
@@ -57,7 +59,7 @@ class KernelEigen(_Spectral):
         """Decompose the kernel matrix of `x`."""
         with self._fitting(x, group) as (features, state):
             if self.orthonormal:
-                gram, _ = features.moments()
+                gram = features.gram()
             else:  # the paper's formula is the same decomposition, of the landmarks' rows alone
                 layer = features.layer
                 rows = features.map(layer.landmarks[: layer.rank]).to(features.zeros().dtype)
@@ -68,7 +70,8 @@ class KernelEigen(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` eigenvectors, extended to any points."""
-        return self._linear(x, self.weight)
+        given = self._admit(x)
+        return given.form.restore(self._linear(given, self.weight))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {
@@ -103,7 +106,8 @@ class KernelPCA(_Spectral):
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the components of `x`."""
         with self._fitting(x, group) as (features, state):
-            gram, total = features.moments()
+            products = features.gram(beside=features.zeros(features.shard.rows.count, 1) + 1)
+            gram, total = products[:-1, :-1], products[-1, :-1]
             mean = total / features.shard.total
             values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
             state |= {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
@@ -111,8 +115,9 @@ class KernelPCA(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` projections."""
-        scores = self._linear(x, self.weight)
-        return scores + self.bias.to(scores.dtype)
+        given = self._admit(x)
+        scores = self._linear(given, self.weight)
+        return given.form.restore(scores + self.bias.to(scores.dtype))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"num_components": self.num_components}
@@ -165,9 +170,17 @@ class DiffusionMap(_Spectral):
         return self
 
     def forward(self, x: Any) -> Tensor:
-        """The `(n, num_components)` diffusion coordinates."""
-        sums = self._linear(x, self.weight)
-        return sums[..., :-1] / torch.maximum(sums[..., -1:], self.floor.to(sums.dtype))
+        """The `(n, num_components)` diffusion coordinates. Points out of reach get a warning."""
+        given = self._admit(x)
+        sums = self._linear(given, self.weight)
+        degrees, floor = sums[:, -1:], self.floor.to(sums.dtype)
+        if not is_traced(sums) and (lost := int((degrees < floor).sum())):
+            checks.warn(
+                f"{lost} of {len(sums)} points are too far from the landmarks for a step of the "
+                "walk, so their coordinates shrink toward the origin; use a larger bandwidth or "
+                "more landmarks, or drop such points by layer.residuals(x)."
+            )
+        return given.form.restore(sums[:, :-1] / torch.maximum(degrees, floor))
 
     def _arguments(self) -> dict[str, Any]:
         own = {"num_components": self.num_components, "alpha": self.alpha, "time": self.time}
@@ -204,14 +217,18 @@ class SpectralClustering(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_clusters)` embedding, with rows of unit length."""
-        return unit_rows(self._linear(x, self.weight))
+        given = self._admit(x)
+        return given.form.restore(self._embedding(given))
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
         """The `(n,)` cluster of each row."""
-        embedding = self(x)
-        rows = embedding.reshape(-1, embedding.shape[-1]).to(self.centroids.dtype)
-        return Assignment(self.centroids)(rows).view(embedding.shape[:-1])
+        given = self._admit(x, finite=True)
+        rows = decidable(self._embedding(given)).to(self.centroids.dtype)
+        return given.form.shaped(Assignment(self.centroids)(rows))
+
+    def _embedding(self, given: Input) -> Tensor:
+        return unit_rows(self._linear(given, self.weight))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"num_clusters": self.num_clusters, "seed": self.seed}
@@ -240,5 +257,5 @@ def _walk(features: Features, alpha: float) -> tuple[Tensor, Tensor, Tensor, Ten
             f"{lost} of {count} rows have estimated degrees near or below zero, so their "
             "embedding is unreliable; use more landmarks or a larger bandwidth."
         )
-    gram, _ = features.moments((weights / degrees).sqrt())
+    gram = features.gram((weights / degrees).sqrt())
     return gram, pull, comm.sum(weights @ degrees), floor

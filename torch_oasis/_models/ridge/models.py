@@ -1,0 +1,325 @@
+"""Ridge regression and classification, on a layer's landmarks or on its whole kernel."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._data import Input, decidable
+from ..._layer import NystromFeatures, feature_map, layer_fitter
+from ..._runtime import checks, storage
+from ..._runtime.comm import Group
+from ..._runtime.linalg import add_product
+from ..._runtime.module import read_model
+from ..._runtime.precision import full_precision, working
+from ...kernels._precomputed import Precomputed
+from ..base import Features, OnFeatures
+from . import calibration
+from .exact import Support, solve_exactly
+from .on_landmarks import Posterior, solve_on_landmarks
+from .problem import ClassWeight, HeldOut, Problem, classification, regression
+
+_FIGURES = ("validation_score", "iterations", "residual", "calibration")
+_INTEGERS = ("classes", "pattern", "anchors")
+
+
+class _Ridge(OnFeatures):
+    weight: Tensor
+    bias: Tensor
+    chosen_alpha: Tensor
+    validation_score: Tensor
+    iterations: Tensor
+    residual: Tensor
+    calibration: Tensor
+    # State that version 1 of the format may lack, and the settings that its pickles lack.
+    _optional: tuple[str, ...] = (*_FIGURES, *Support._fields)
+    exact = False
+    tol: float | None = None
+    _own_precision = ("weight", "bias")
+    _default_tol: tuple[float, float]  # for float32 and for float64 rows
+
+    def __init__(
+        self,
+        layer: NystromFeatures,
+        alpha: float | Sequence[float] = 1e-3,
+        *,
+        exact: bool = False,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(layer)
+        alphas = np.atleast_1d(alpha).tolist()
+        self._alphas = [checks.number("alpha", each, zero=True) for each in alphas]
+        if not self._alphas:
+            raise ValueError("alpha is empty; pass a number, or several to choose among.")
+        self.exact = bool(exact)
+        self.tol = None if tol is None else checks.number("tol", tol, below=1)
+        self._register_missing()
+
+    def forward(self, x: Any) -> Tensor:
+        """The predicted values, or class scores. Differentiable in `x`."""
+        given = self._admit(x)
+        return self._shaped(self._scores(given), given)
+
+    def _scores(self, given: Input) -> Tensor:
+        if self.exact:
+            scores = self._support.expand(self.layer.kernel, self.weight, given)
+            scores = scores.to(working(given.source.dtype, self.layer.landmarks.dtype))
+        else:
+            scores = self._linear(given, self.weight)
+        return scores.to(working(scores.dtype, self.bias.dtype)) + self.bias
+
+    def _shaped(self, values: Tensor, given: Input) -> Tensor:
+        """`(n, t)` values in the input's form, or in the targets' precision if that is finer."""
+        values = values if self.bias.ndim else values[:, 0]
+        finer = self.bias.itemsize > self.layer.landmarks.itemsize
+        return given.form.shaped(values) if finer else given.form.restore(values)
+
+    @property
+    def _support(self) -> Support:
+        return Support(*(getattr(self, name) for name in Support._fields))
+
+    def _solve(self, features: Features, problem: Problem, state: dict[str, Tensor]) -> HeldOut:
+        """Fill in the state that all ridge models have, and what the solver leaves."""
+        shard, options = features.shard, layer_fitter(features.layer).options
+        with_errors = "root" in self._resizable
+        if self.exact:
+            tol = self.tol or self._default_tol[shard.rows.dtype == torch.float64]
+            kernel = features.layer.kernel
+            solution, support = solve_exactly(
+                kernel, shard, problem, self._alphas, tol, options, variances=with_errors
+            )
+            state |= support._asdict() | {"weight": solution.weight}
+        else:
+            solution, posterior = solve_on_landmarks(features, problem, self._alphas, options.seed)
+            state |= posterior._asdict() if with_errors else {}
+            state["weight"] = solution.weight.to(shard.rows.dtype)
+        figures = solution.bias.new_tensor([solution.alpha, solution.iterations, solution.residual])
+        state |= zip(("chosen_alpha", "iterations", "residual"), figures, strict=True)
+        state["bias"] = solution.bias
+        return solution.held_out
+
+    def _calibrated(self, what: str) -> Tensor:
+        if not self.calibration.numel():
+            raise RuntimeError(
+                f"This model was fitted by a release without {what}; fit it again to get them."
+            )
+        return self.calibration
+
+    def _register_missing(self) -> None:
+        for name in self._resizable:
+            if name not in self._buffers:
+                like = self.layer.indices if name in _INTEGERS else self.layer.landmarks
+                self.register_buffer(name, like.new_zeros(0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register_missing()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if len(weight := state_dict.get(prefix + "weight", ())):
+            points = state_dict.get(prefix + "points", weight[:0, 0])
+            exact = points.shape != (0,) or len(state_dict.get(prefix + "anchors", ())) > 0
+            if exact != self.exact:
+                raise RuntimeError(
+                    f"This state is of a fit with exact={exact}; build the model with the same."
+                )
+        if prefix + "weight" in state_dict:
+            for name in self._optional:
+                state_dict.setdefault(prefix + name, self.get_buffer(name).new_zeros(0))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _arguments(self) -> dict[str, Any]:
+        own = {"alpha": self._alphas, "exact": self.exact, "tol": self.tol}
+        return super()._arguments() | own
+
+
+class KernelRidge(_Ridge):
+    """Regression that minimises Σ weight ‖f(x) + b − y‖² + alpha ‖f‖².
+
+    Args:
+        layer: The features Φ, for which f = Φ w. An unfitted layer is fitted on the same data.
+        alpha: The penalty, as in scikit-learn's `Ridge`. Given several, the one with the least
+            squared error on rows left out is taken.
+        exact: Solve with the whole matrix of the layer's kernel, not its approximation. The
+            model then keeps all rows, and follows the layer's `memory_limit` and `progress`.
+        tol: The relative residual at which a large exact solve stops. By default it is 1e-3 for
+            float32 rows and 1e-6 for float64.
+
+    Attributes:
+        chosen_alpha: The penalty in use.
+        validation_score: R² on rows that were left out.
+        iterations: Those of conjugate gradients, or 0 for a direct solve.
+        residual: The relative residual that they reached.
+
+    Example:
+        >>> x = torch.linspace(0, 3, 200)[:, None]
+        >>> model = KernelRidge(NystromFeatures(1, 10)).fit(x, x[:, 0].sin())
+        >>> bool((model.predict(x) - x[:, 0].sin()).abs().max() < 0.01)
+        True
+    """
+
+    _optional = (*_Ridge._optional, *Posterior._fields)
+    _resizable = ("weight", "bias", "chosen_alpha", *_optional)
+    _default_tol = (1e-3, 1e-6)
+
+    def fit(self, x: Any, y: Any = None, *, sample_weight: Any = None, group: Group = None) -> Self:
+        """Fit to `(n,)` or `(n, t)` targets, which a loader's `(x, y)` batches can supply."""
+        fitting = self._fitting(x, group, y, "values", sample_weight, keep=not self.exact)
+        with fitting as (features, state):
+            shard, layer = features.shard, features.layer
+            assert shard.targets is not None
+            problem, centre = regression(shard)
+            held = self._solve(features, problem, state)
+            dtype = working(shard.rows.dtype, shard.target_dtype)
+            state["bias"] = (state["bias"] + centre).reshape(shard.targets.shape[1:]).to(dtype)
+            state["validation_score"] = calibration.r_squared(held)
+            noise = float(state["chosen_alpha"] * held.observations / held.weights.sum())
+            prior = math.nan if isinstance(layer.kernel, Precomputed) else _prior(layer)
+            state["calibration"] = calibration.error_bars(held, noise, prior).sqrt()
+        return self
+
+    @torch.no_grad()
+    def predict(self, x: Any, *, return_std: bool = False) -> Any:
+        """The `(n,)` or `(n, t)` predictions.
+
+        With `return_std`, also the standard deviation of a new observation, noise included.
+        """
+        given = self._admit(x, finite=True)
+        predictions = self._shaped(scores := self._scores(given), given)
+        if not return_std:
+            return predictions
+        noise, signal = self._calibrated("error bars")
+        with full_precision(scores.device):
+            deviations = self._variances(given).sqrt().to(scores.dtype)
+        return predictions, self._shaped(torch.hypot(noise, signal * deviations[:, None]), given)
+
+    def _variances(self, given: Input) -> Tensor:
+        """Of f(x) + b, in the units of the kernel."""
+        kernel, rows = self.layer.kernel, given.rows
+        if isinstance(kernel, Precomputed):
+            raise ValueError(
+                "return_std needs each new point's similarity with itself, which a precomputed "
+                "kernel lacks; pass the kernel as a function of the points."
+            )
+        if self.exact:
+            alpha = float(self.chosen_alpha)
+            return self._support.variances(kernel, len(self.weight), alpha, rows)
+        features = feature_map(self.layer, rows.dtype)
+        root, mean, floor = (getattr(self, name).to(features.dtype) for name in Posterior._fields)
+        result = root.new_empty(rows.count)
+        for span, x, tile in features.tiles(rows):
+            unexplained = (kernel.diag(x) - tile.square().sum(1)).clamp(min=0)
+            spread = add_product(torch.zeros_like(tile), tile - mean, root)
+            result[span] = unexplained + floor + spread.square_().sum(1)
+        return result
+
+
+class KernelRidgeClassifier(_Ridge):
+    """Classification by ridge regression on targets of ±1, one column for each class.
+
+    Args:
+        layer: The features. An unfitted layer is fitted on the same data.
+        alpha: One penalty, or several to choose among; see `KernelRidge`, also for `exact`.
+        class_weight: A factor on the rows of each label, as a dict, or `"balanced"` to give all
+            classes the same total weight.
+        tol: The relative residual at which a large exact solve stops. By default it is 1e-2 for
+            float32 rows and 1e-4 for float64.
+
+    Attributes:
+        classes: The labels, in the order of the scores that calling the model gives.
+        validation_score: The accuracy on rows that were left out. `chosen_alpha`, `iterations`
+            and `residual` are as in `KernelRidge`.
+    """
+
+    classes: Tensor
+    class_weight: ClassWeight = None
+    _resizable = ("weight", "bias", "chosen_alpha", "classes", *_Ridge._optional)
+    _default_tol = (1e-2, 1e-4)
+
+    def __init__(
+        self,
+        layer: NystromFeatures,
+        alpha: float | Sequence[float] = 1e-3,
+        *,
+        exact: bool = False,
+        class_weight: ClassWeight = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(layer, alpha, exact=exact, tol=tol)
+        self.class_weight = checked_class_weight(class_weight)
+
+    def fit(self, x: Any, y: Any = None, *, sample_weight: Any = None, group: Group = None) -> Self:
+        """Fit to `(n,)` integer labels, or to an `(n, labels)` matrix of 0 and 1 (multi-label).
+
+        A loader's `(x, y)` batches can supply them.
+        """
+        fitting = self._fitting(x, group, y, "multilabel", sample_weight, keep=not self.exact)
+        with fitting as (features, state):
+            shard = features.shard
+            assert shard.targets is not None
+            problem, state["classes"] = classification(shard, self.class_weight)
+            held, multilabel = self._solve(features, problem, state), shard.targets.ndim == 2
+            state["bias"] = state["bias"].to(shard.rows.dtype)
+            state["validation_score"] = calibration.accuracy(held, multilabel)
+            state["calibration"] = calibration.sharpness(held, multilabel)
+        return self
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> Tensor:
+        """The `(n,)` labels, or after a multi-label fit the `(n, labels)` matrix of 0 and 1."""
+        given = self._admit(x, finite=True)
+        scores = decidable(self._scores(given))
+        labels = (scores > 0).long() if self._multilabel else self.classes[scores.argmax(-1)]
+        return given.form.shaped(labels)
+
+    @torch.no_grad()
+    def predict_proba(self, x: Any) -> Tensor:
+        """The `(n, classes)` probabilities, calibrated on rows that the fit left out."""
+        given = self._admit(x, finite=True)
+        scores = calibration.choices(decidable(self._scores(given)), self._multilabel)
+        chances = (self._calibrated("probabilities")[:, None] * scores).softmax(-1)
+        return given.form.restore(chances[..., 1] if self._multilabel else chances[:, 0])
+
+    @property
+    def _multilabel(self) -> bool:
+        """Each label is then a question of its own, with its own calibration."""
+        return len(self.calibration) > 1
+
+    def _arguments(self) -> dict[str, Any]:
+        weights: Any = self.class_weight
+        pairs = [list(pair) for pair in weights.items()] if isinstance(weights, dict) else weights
+        return super()._arguments() | {"class_weight": pairs}
+
+
+def read_ridge(
+    path: storage.FilePath,
+) -> tuple[KernelRidge | KernelRidgeClassifier, dict[str, Any]]:
+    """A saved ridge model of either kind, and the file's whole content."""
+    content = storage.read_tensors(path, "a saved ridge model")
+    if isinstance(content, dict) and content.get("kind") == KernelRidgeClassifier.__name__:
+        return read_model(KernelRidgeClassifier, path)
+    return read_model(KernelRidge, path)
+
+
+def checked_class_weight(value: Any) -> ClassWeight:
+    """None, "balanced" or a dict of plain numbers, which may be given as its pairs."""
+    if value is None or isinstance(value, str):
+        return value and checks.choice("class_weight", value, ["balanced"])
+    try:
+        pairs = dict(value.items() if isinstance(value, Mapping) else value).items()
+        labels = [int(label) for label, _ in pairs]
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f'class_weight must be "balanced" or a dict from integer labels to weights, got '
+            f"{value!r}."
+        ) from error
+    weights = [checks.number("class_weight", weight, zero=True) for _, weight in pairs]
+    return dict(zip(labels, weights, strict=True))
+
+
+def _prior(layer: NystromFeatures) -> float:
+    """A typical k(x, x)."""
+    return float(layer.kernel.diag(layer.landmarks[: max(layer.rank, 1)]).mean())

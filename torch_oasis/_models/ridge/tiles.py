@@ -1,0 +1,74 @@
+"""A kernel matrix that is too large to factorise, as square tiles."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from ..._runtime import memory
+from ..._runtime.comm import Comm
+from ..._runtime.linalg import add_product
+from ...kernels import Kernel
+from ...kernels._expansion import Columns
+
+
+class Blocks:
+    """All ranks' rows, cut into blocks. The work on them is dealt to the ranks in turn."""
+
+    def __init__(
+        self, kernel: Kernel, points: Sequence[Tensor], origin: Tensor | None, comm: Comm
+    ) -> None:
+        self.kernel, self.points, self.comm = kernel, points, comm
+        self._origin = origin
+        edges = [0, *accumulate(len(each) for each in points)]
+        self.spans = [slice(*pair) for pair in pairwise(edges)]
+
+    def columns(self, block: int) -> Columns:
+        """K against one block."""
+        return Columns(self.kernel, self.points[block], self._origin)
+
+    def own(self, first: int = 0) -> range:
+        """This rank's blocks from `first` on. The deal moves with `first`, to even the load."""
+        start = first + (self.comm.rank + first) % self.comm.size
+        return range(start, len(self.points), self.comm.size)
+
+
+class KernelTiles:
+    """Products with K. Only its lower triangle is computed, and as much as fits is kept."""
+
+    def __init__(self, blocks: Blocks, room: float) -> None:
+        self._blocks, like = blocks, blocks.points[0]
+        sizes = [len(each) for each in blocks.points]
+        self._scratch = torch.empty(max(sizes) ** 2, dtype=like.dtype, device=like.device)
+        self._stored: dict[tuple[int, int], Tensor] = {}
+        self._room = room
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        """K · vectors, on every rank."""
+        spans, narrow = self._blocks.spans, vectors.to(self._scratch.dtype).contiguous()
+        total = torch.zeros_like(narrow)
+        for row, column, tile in self._tiles():
+            add_product(total[spans[row]], tile, narrow[spans[column]])
+            if row != column:  # the mirror image, while the tile is in cache
+                add_product(total[spans[column]], tile.T, narrow[spans[row]])
+        return self._blocks.comm.sum(total.to(vectors.dtype))
+
+    def _tiles(self) -> Iterator[tuple[int, int, Tensor]]:
+        blocks = self._blocks
+        for column, points in enumerate(blocks.points):
+            columns = None
+            for row in blocks.own(column):
+                if (tile := self._stored.get((row, column))) is None:
+                    columns = columns or blocks.columns(column)
+                    x = blocks.points[row]
+                    tile = columns(x, self._space(row, column, len(x), len(points)))
+                yield row, column, tile
+
+    def _space(self, row: int, column: int, height: int, width: int) -> Tensor:
+        like = self._scratch
+        if (size := height * width * like.itemsize) > self._room:
+            return like[: height * width].view(height, width)
+        self._room -= size
+        self._stored[row, column] = memory.zeros(height, width, like.dtype, like.device)
+        return self._stored[row, column]
