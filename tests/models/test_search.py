@@ -28,7 +28,7 @@ def _small_rounds(monkeypatch):
 def ripple(n, seed=0):
     """Two columns matter, at scales far from those of the two that do not."""
     x = normal(n, 4, seed=seed)
-    y = (3 * x[:, 0]).sin() + x[:, 1] + 0.1 * normal(n, seed=seed + 50)
+    y = (2 * x[:, 0] + x[:, 1]).sin() + 0.05 * normal(n, seed=seed + 50)
     return (x * x.new_tensor([0.01, 1, 1000, 5])).numpy(), y.numpy()
 
 

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from .._data import Input, Needs, RemembersColumns, Shard, admit
 from .._fitting.job import Job
-from .._layer import NystromFeatures, feature_map, layer_fitter
+from .._layer import NystromFeatures, column_names, feature_map, layer_fitter
 from .._layer.state import learns
 from .._runtime.comm import Group
 from .._runtime.linalg import add_gram, spans, symmetric
@@ -131,10 +130,9 @@ class OnFeatures(RemembersColumns, Model):
             comm.agree(model=describe(self), fitted=fitted)
             layer = self.layer if fitted else copy.deepcopy(self.layer)
             # A fitted layer's rule has no more use for targets.
-            rule = {"method": "oasis"} if fitted else {}
-            form = {"width": layer.in_features, "dtype": layer.landmarks.dtype, "device": device}
-            options = replace(layer_fitter(layer).options, **rule)
-            job = Job(x, y, layer.kernel, options, comm, needs, weights=weights, **form)
+            rule: dict[str, Any] = {"method": "oasis"} if fitted else {}
+            steps, names = layer_fitter(layer), column_names(layer) if fitted else None
+            job = steps.job(x, y, comm, needs=needs, weights=weights, names=names, **rule)
             shard = job.shard
             yield Features(shard, layer, None if fitted else _select(layer, job, keep)), state
             # Factorisations differ in their last bits, and signs, between unlike machines.
@@ -160,16 +158,10 @@ class OnFeatures(RemembersColumns, Model):
 
     def _linear(self, given: Input, weight: Tensor) -> Tensor:
         """The matrix `layer(x) @ weight`, without forming the features."""
-        return evaluate(feature_map(self.layer, given.source.dtype).then(weight), given)
+        return feature_map(self.layer, given.source.dtype).then(weight)(given.source)
 
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer}
-
-
-def evaluate(function: FeatureMap, given: Input) -> Tensor:
-    """A map's matrix of values on any input, with gradients if that is a tensor."""
-    source = given.source
-    return function(source) if isinstance(source, Tensor) else function.of(source)
 
 
 def _select(layer: NystromFeatures, job: Job, keep: bool) -> Tensor | None:

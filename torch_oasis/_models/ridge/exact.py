@@ -14,7 +14,6 @@ from ..._selection.options import Options
 from ...kernels import Kernel
 from ...kernels._feature_map import FeatureMap
 from ...kernels._precomputed import Precomputed
-from ..base import evaluate
 from .direct import Direct, kernel_matrix, precise
 from .iterative import solve_iteratively
 from .problem import Problem, Solution
@@ -45,7 +44,7 @@ class Support(NamedTuple):
         if isinstance(kernel, Precomputed):
             everything = Precomputed().to(weight.device)
             everything._after_selection(torch.arange(len(weight), device=weight.device))
-            return evaluate(FeatureMap(everything, self.points, weight, dtype), given)
+            return FeatureMap(everything, self.points, weight, dtype)(given.source)
         if self.points.ndim == 2:
             parts = list(self.points.split(_POINTS_AT_ONCE))
         else:  # a kernel fills in the columns that its points use, so sparse ones come in few
@@ -53,7 +52,7 @@ class Support(NamedTuple):
             parts = [part for _, part in rows.tiles(_POINTS_AT_ONCE // 8)]
         places = spans(len(weight), len(parts[0]))
         terms = (
-            evaluate(FeatureMap(kernel, part, weight[span], dtype), given)
+            FeatureMap(kernel, part, weight[span], dtype)(given.source)
             for part, span in zip(parts, places, strict=True)
         )
         return sum(terms, next(terms))

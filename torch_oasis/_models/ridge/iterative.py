@@ -23,7 +23,7 @@ from .preconditioner import Preconditioner, clusters
 from .problem import HeldOut, Problem, Solution
 from .tiles import Blocks, KernelTiles
 
-BLOCK = 1024  # rows in a tile and in a cluster
+BLOCK = 1008  # rows in a tile and in a cluster; a power of two would clash in the cache
 MAX_ITERATIONS = 300
 _MOST_LANDMARKS = 2048
 _FEWEST_LANDMARKS = 64
