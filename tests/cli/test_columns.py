@@ -101,6 +101,14 @@ def test_categories():
     assert prepared(column("+", "-"), text="encode") == [[1, 0, 0], [0, 1, 1]]
 
 
+def test_landmarks_beyond_the_rows_take_no_room(run):
+    np.save("t.npy", np.random.default_rng(0).random((12, 3)))
+    run("select t.npy --num-landmarks 3000 --out m.pt")
+    run("transform m.pt t.npy --out f.npy")
+    assert Path("m.pt").stat().st_size < 100_000
+    assert np.load("f.npy").shape == (12, 3000)
+
+
 def test_repeated_names_matter_only_if_they_are_used():
     assert prepared("a,b,note,note\n1,2,x,y\n", columns="a,b") == [[1, 2]]
 

@@ -10,6 +10,7 @@ import runpy
 import shlex
 import sys
 import threading
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -38,7 +39,8 @@ MIXED = FRAME.assign(
 
 def landmarks(run, name, flags=""):
     run(f"select {name} --num-landmarks 12 --out m.pt {flags}")
-    return torch.load("m.pt", weights_only=True)["state"]["landmarks"]
+    with warnings.catch_warnings(action="ignore"):  # that it expects prepared rows
+        return NystromFeatures.load("m.pt").landmarks
 
 
 def zipped(content):
@@ -168,10 +170,20 @@ def test_a_sheet_with_a_title_and_a_margin(run):
         sheet.append([None, *row])
     book.save("t.xlsx")
     line = "select t.xlsx --num-landmarks 12 --out m.pt"
-    assert "'Sheet', 'data'; choose one with --key" in run(f"{line} --key other", 1).err
+    assert "'Sheet', 'data'; choose one with --key" in run(line, 1).err
     assert "line 65, column 'c'" in run(f"{line} --key data", 1).err
     run(f"{line} --key data --na oops --missing drop")
     close(NystromFeatures.load("m.pt").landmarks, select_landmarks(X, 12).landmarks)
+
+
+def test_a_sheet_with_numbers_typed_as_text(run):
+    pd.DataFrame({"a": [1.234, 2.5], "b": ["1.200", "2,5"]}).to_excel("t.xlsx", index=False)
+    assert sorted(landmarks(run, "t.xlsx")[:2].tolist()) == [[1.234, 1200], [2.5, 2.5]]
+
+
+def test_json_lines_are_never_taken_for_csv(run):
+    Path("t.txt").write_text('# rows\n{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n')
+    assert "JSON" in run("select t.txt --text encode --num-landmarks 2 --out m.pt", 1).err
 
 
 def test_transform_joins_several_files(run):

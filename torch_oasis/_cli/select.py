@@ -11,7 +11,7 @@ import torch
 from .._layer import NystromFeatures, layer_fitter
 from .._runtime import checks
 from .._runtime.comm import Comm
-from .._runtime.module import describe, write_model
+from .._runtime.module import assign, describe, write_model
 from .._selection.result import Selection
 from .._selection.rules import RULES
 from .._tables.digest import of_entries
@@ -141,5 +141,7 @@ def _fit(
     steps.install(selection, comm)
     if selection.indices is not None:  # count rows as the files do, dropped ones included
         numbers = torch.from_numpy(rows.share.numbers).to(selection.indices.device)
-        layer.indices[: layer.rank] = job.shard.look_up(selection.indices, numbers.__getitem__)
+        indices = layer.indices.clone()
+        indices[: layer.rank] = job.shard.look_up(selection.indices, numbers.__getitem__)
+        assign(layer, "indices", indices)
     return selection, job.shard.total

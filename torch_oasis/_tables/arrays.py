@@ -84,7 +84,7 @@ def read_npy(source: Source) -> Table:
         _check_header(file, source.size, str(source.path))
         file.seek(0)
         values = np.load(source.path, mmap_mode="r") if source.data is None else np.load(file)
-    return _from_arrays(source.path, {"x": values}, None)
+    return _from_arrays(source.path, {"x": values}, Format())
 
 
 def read_npz(source: Source, archive: zipfile.ZipFile, form: Format) -> Table:
@@ -97,7 +97,7 @@ def read_npz(source: Source, archive: zipfile.ZipFile, form: Format) -> Table:
             matrix = checks.extra("scipy.sparse", "tables").load_npz(file)
             return ArrayTable(source.path, matrix.tocsr())
         with np.load(file) as arrays:
-            return _from_arrays(source.path, dict(arrays), form.key)
+            return _from_arrays(source.path, dict(arrays), form)
 
 
 def read_torch(source: Source, form: Format) -> Table:
@@ -167,11 +167,12 @@ def _from_tensors(path: Path, entries: dict[Any, Any], form: Format) -> Table:
             tensor = tensor.detach().to_dense()
             narrow = tensor.is_floating_point() and tensor.itemsize < 4  # NumPy lacks bfloat16
             arrays[str(key)] = (tensor.float() if narrow else tensor).numpy()
-    return _from_arrays(path, arrays, form.key)
+    return _from_arrays(path, arrays, form)
 
 
-def _from_arrays(path: Path, arrays: dict[str, Any], key: str | None) -> Table:
-    if key is None:
+def _from_arrays(path: Path, arrays: dict[str, Any], form: Format) -> Table:
+    key = form.key or form.usual.get("key")
+    if form.key is None and key not in arrays:
         matrices = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
         likely = [name for name in matrices if name.lower() == "x"] or matrices
         key = likely[0] if len(likely) == 1 else None

@@ -25,10 +25,10 @@ def categories(share: Share, name: str, most: int) -> Counter[str]:
     counts: Counter[str] = Counter()
     for text, count in tally.items():
         if text.lower() not in marks:
-            counts[unicodedata.normalize("NFC", text)] += count
+            counts[_normal(text)] += count
     if alike := [each for group in _groups(counts).values() if len(group) > 1 for each in group]:
         checks.warn(
-            f"Column {name!r} has values that differ only in case, spacing or form, and are kept "
+            f"Column {name!r} has values that look alike, but are kept "
             f"apart: {listing(alike)}."
         )
     return counts
@@ -57,7 +57,7 @@ class Matcher:
         return np.array([self._find(text) for text in texts], np.float64)
 
     def _find(self, text: str) -> float:
-        for spelling in (text, unicodedata.normalize("NFC", text)):
+        for spelling in (text, _normal(text)):
             if spelling in self._exact:
                 return self._exact[spelling]
         if text.lower() in self._marks:
@@ -75,6 +75,11 @@ def _groups(texts: Iterable[str]) -> dict[str, list[str]]:
     return groups
 
 
+def _normal(text: str) -> str:
+    """One spelling for texts that differ only in their spacing or their Unicode form."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
 def _folded(text: str) -> str:
     """Single quotes go too, since stored models may hold them as part of a text."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().strip("'").split())
+    return _normal(unicodedata.normalize("NFKC", text).casefold().strip("'"))

@@ -13,7 +13,7 @@ from .table import Format, Table, listing
 _BINARY_SUFFIX = re.compile(r"\.(np[yz]|pth?|parquet|feather|arrow|xlsx|safetensors)")
 _LIBSVM_LINE = re.compile(rb"[-+\d.eE]+(\s+qid:\d+)?(\s+\d+:[-+\w.]+)+\s*(#.*)?")
 _LINE_WITH_COLON = re.compile(rb"(?<![^\r\n])(?!#)[^\r\n:]*+:[^\r\n]*")
-_JSON = re.compile(rb'\s*(\{\s*"|\[\s*[\[{]|\[[-+\d.eE,\s]*\]\s*(\[|$))')
+_JSON = re.compile(rb'(?:\s|(?:#|//).*)*+(\{\s*"|\[\s*[\[{]|\[[-+\d.eE,\s]*\]\s*(\[|$))')
 
 
 def read_table(path: Path, form: Format, memory_limit: int) -> Table:
@@ -85,7 +85,7 @@ def _read_text(source: Source, form: Format) -> Table:
         first = _LINE_WITH_COLON.search(text) if b":" in text else None
         if first and _LIBSVM_LINE.fullmatch(first[0].strip()):
             return arrays.read_libsvm(source.path, text)
-    if _JSON.match(text):
+    if _JSON.match(text) or source.suffix in (".jsonl", ".ndjson"):
         from .arrow.typed import read_json_lines
 
         return read_json_lines(source, text, form)

@@ -15,6 +15,8 @@ from .source import STANDARD_INPUT
 from .table import Format, Table
 from .target import Target
 
+_REMEMBERED_FLAGS = ("decimal", "encoding", "dates", "header", "key")
+
 
 @dataclass
 class Recipe:
@@ -61,9 +63,7 @@ class Files:
         preparation, spelling = rows.preparation, {"na": self.form.na}
         for table in rows.share.tables:
             spelling |= table.spelling
-        given = {
-            name: getattr(self.form, name) for name in ("decimal", "encoding", "dates", "header")
-        }
+        given = {name: getattr(self.form, name) for name in _REMEMBERED_FLAGS}
         return {
             "preparation": asdict(preparation) | {"alters_values": preparation.alters_values},
             "spelling": spelling | {name: each for name, each in given.items() if each is not None},
