@@ -1,5 +1,7 @@
 """Targets and weights take the forms that rows take, and stay in line with their rows."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,6 +15,7 @@ from torch.utils.data import (
     DataLoader,
     DistributedSampler,
     RandomSampler,
+    SubsetRandomSampler,
     TensorDataset,
     WeightedRandomSampler,
 )
@@ -88,6 +91,8 @@ def test_a_loaders_own_targets_are_checked_and_follow_its_leading_dimensions():
     pairs = TensorDataset(x, y)
     for arguments in ((x, y), (x, Y), (pairs,), (DataLoader(pairs, 3),), (DataLoader(x, 3), y)):
         close(opened(*arguments).targets, Y)
+    with pytest.raises(ValueError, match="has 40 rows"):
+        opened(DataLoader(X, 4), y)
 
 
 def test_weights_are_not_negative_nor_all_zero():
@@ -126,7 +131,21 @@ def accelerated(rank, count, **options):
     return prepare_data_loader(loader, num_processes=count, process_index=rank, **options)
 
 
+class Lasting(DataLoader):
+    """Keeps its workers between epochs by an endless batch sampler, as timm's loader does."""
+
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.steps = len(self)
+        vars(self)["batch_sampler"] = itertools.cycle(self.batch_sampler)
+        self.iterator = super().__iter__()
+
+    def __iter__(self):
+        return itertools.islice(self.iterator, self.steps)
+
+
 LOADERS = {
+    "lasting": lambda: Lasting(X, 7, sampler=WeightedRandomSampler(Y + 1, 30)),
     "shuffled": lambda: DataLoader(X, 7, shuffle=True, drop_last=True),
     "last dropped": lambda: DataLoader(X, 7, drop_last=True),
     "distributed": lambda: DataLoader(X, 7, sampler=DistributedSampler(X, 3, 1)),
@@ -165,7 +184,9 @@ def test_accelerates_ranks_share_out_the_dataset():
 
 def test_targets_whose_order_is_in_doubt_are_refused():
     backwards = DataLoader(X, 7, sampler=range(39, -1, -1))
-    for loader, y in ((LOADERS["distributed"](), Y[:14]), (backwards, Y)):
+    by_name = {str(row): row for row in X}
+    named = DataLoader(by_name, 7, sampler=SubsetRandomSampler(list(by_name)))
+    for loader, y in ((LOADERS["distributed"](), Y[:14]), (backwards, Y), (named, Y)):
         with pytest.raises(ValueError, match="cannot be lined up"):
             opened(loader, y)
     with pytest.raises(ValueError, match="cannot be lined up"):

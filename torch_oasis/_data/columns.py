@@ -1,7 +1,7 @@
 """Tables with named columns: those of pandas, polars, Arrow and Hugging Face."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -48,7 +48,8 @@ def _decode(stored: torch.Tensor) -> Names:
 
 def is_table(data: Any) -> bool:
     """Whether `data` has named columns."""
-    return hasattr(data, "shape") and (hasattr(data, "column_names") or hasattr(data, "columns"))
+    named = hasattr(data, "column_names") or hasattr(data, "columns")
+    return named and hasattr(data, "shape") and not isinstance(data, Mapping)
 
 
 def split(table: Any) -> list[tuple[str, Any]]:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ class Source(NamedTuple):
     rows: Rows
     form: Form = Form()
     names: Names = None
-    labels: list[Any] | None = None  # the second item of each batch, with one entry a row
+    leading: tuple[int, ...] = ()  # the dimensions that were joined to make the rows
+    labels: Sequence[Any] = ()  # the second item of each batch, with one entry a row
     visit: Visit | None = None
 
 
@@ -105,18 +106,19 @@ def open_source(
         labelled: Whether to keep the second item of `(x, y)` batches.
     """
     if isinstance(data, Input):
-        return Source(data.rows, data.form, names)
+        return Source(data.rows, data.form, names, data.form.leading or ())
     if isinstance(data, Rows):
         return Source(data, names=names)
     if type(data) is TensorDataset:
         x, *rest = data.tensors
-        labels = [per_row(loaded(y), tuple(x.shape[:-1])) for y in rest[:1] if labelled]
-        return Source(in_memory(flattened(as_array(x), width)), names=names, labels=labels)
+        leading = tuple(x.shape[:-1])
+        labels = [per_row(loaded(y), leading) for y in rest[:1] if labelled]
+        return Source(in_memory(flattened(as_array(x), width)), Form(), names, leading, labels)
     if is_stream(data):
         return _open_stream(data, width, names, device, memory_limit, labelled)
     array, names = as_named_array(data, names)
     matrix = flattened(array, width, batches=holds_arrays(data))
-    return Source(in_memory(matrix), _form(data, array, matrix), names)
+    return Source(in_memory(matrix), _form(data, array, matrix), names, tuple(array.shape[:-1]))
 
 
 def as_rows(data: Any, width: int | None = None, memory_limit: int | None = None) -> Rows:
@@ -209,11 +211,14 @@ def _open_stream(
         limited = (device or place).type == place.type
         return (memory_limit if memory_limit and limited else memory.default_limit(place)) // 4
 
-    def keep_labels(batch: Batch) -> None:
+    def observe(batch: Batch) -> None:
+        item_shapes.add(batch.leading[1:])
         if labelled and batch.y is not None:
             labels.append(per_row(loaded(batch.y), batch.leading))
 
     labels: list[Any] = []
+    item_shapes: set[tuple[int, ...]] = set()
     batches, visit = batches_of(data)
-    rows, names = first_pass(batches, width, names, room, keep_labels)
-    return Source(rows, names=names, labels=labels, visit=visit)
+    rows, names = first_pass(batches, width, names, room, observe)
+    item = item_shapes.pop() if len(item_shapes) == 1 else ()
+    return Source(rows, Form(), names, (rows.count // math.prod(item), *item), labels, visit)

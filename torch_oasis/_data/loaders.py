@@ -1,6 +1,7 @@
 """Read a user's DataLoader in another order, without disturbing it."""
 
 import copy
+import operator
 from collections.abc import Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
@@ -80,7 +81,7 @@ def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | 
     loader = unwrapped(loader)
     if isinstance(loader.dataset, IterableDataset):
         return loader, None
-    chain = _chain(loader.sampler if loader.batch_sampler is None else loader.batch_sampler)
+    chain = _chain(_source_of_keys(loader))
     if "base_dataloader" in vars(loader):
         return loader, Visit(None, 0, random=type(chain[-1]) is not SequentialSampler)
     sampler = _unshuffled(chain)
@@ -88,19 +89,38 @@ def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | 
         untouched = sampler is chain[0] and getattr(loader, "in_order", True)
         return loader if untouched else reordered(loader, sampler), None
     with torch.random.fork_rng(devices=[]), HOST:
-        keys, again = ([np.asarray(key) for key in sampler] for _ in range(2))
-    if not keys or any(key.dtype.kind not in "iu" for key in keys):
-        return loader, None
-    positions = np.hstack(keys)
+        keys, again = list(sampler), list(sampler)
+    positions = _positions(keys)
+    if positions is None:
+        return reordered(loader, keys), Visit(None, 0, random=repr(keys) != repr(again))
     size = len(loader.dataset) if isinstance(loader.dataset, Sized) else -1
-    varies = len(again) != len(keys) or not np.array_equal(positions, np.hstack(again))
+    varies = not np.array_equal(positions, _positions(again))
     random = varies or bool(getattr(chain[-1], "shuffle", False))
-    if varies or (random and len(positions) == size):
+    if keys and (varies or (random and len(positions) == size)):
         positions = np.sort(positions)
-    parts = np.split(positions, np.cumsum([key.size for key in keys])[:-1])
-    batches = [part.reshape(key.shape).tolist() for part, key in zip(parts, keys, strict=True)]
+        parts = np.split(positions, np.cumsum([np.size(key) for key in keys])[:-1])
+        keys = [part.reshape(np.shape(key)).tolist() for part, key in zip(parts, keys, strict=True)]
     whole = np.array_equal(positions, np.arange(size))
-    return reordered(loader, batches), None if whole else Visit(positions, size, random)
+    return reordered(loader, keys), None if whole else Visit(positions, size, random)
+
+
+def _source_of_keys(loader: DataLoader[Any]) -> Any:
+    """What yields a key for each batch of one epoch."""
+    if loader.batch_size is not None:  # a subclass may have made its batch sampler endless
+        return BatchSampler(loader.sampler, loader.batch_size, loader.drop_last)
+    return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
+def _positions(keys: list[Any]) -> Any:
+    """The keys as one array, or None unless each is an index or a list of indices."""
+    indices: list[Any] = []
+    for key in keys:
+        key = key.tolist() if hasattr(key, "tolist") else key
+        indices += key if isinstance(key, list | range) else [key]
+    try:
+        return np.fromiter(map(operator.index, indices), np.int64)
+    except TypeError:
+        return None
 
 
 def _chain(sampler: Any) -> list[Any]:

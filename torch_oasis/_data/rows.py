@@ -65,7 +65,10 @@ class DenseRows(Rows):
         source = self._array
         if not isinstance(source, Tensor):
             return self._convert(source[positions.cpu().numpy() if len(positions) else slice(0, 0)])
-        room = memory.zeros(len(positions), self.width, source.dtype, source.device)
+        large = len(positions) * self.width * source.dtype.itemsize >= memory.HUGE
+        room = (
+            memory.zeros(len(positions), self.width, source.dtype, source.device) if large else None
+        )
         return self._convert(torch.index_select(source, 0, positions.to(source.device), out=room))
 
     def _convert(self, part: Any) -> Tensor:

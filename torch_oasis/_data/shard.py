@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._runtime import checks, memory
 from .._runtime.comm import Comm
+from .._runtime.linalg import column_sums
 from .._runtime.precision import widest, working
 from .columns import Names
 from .convert import as_array, as_tensor
@@ -166,9 +167,7 @@ def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, T
             continue
         if span.start == 0:
             shift.copy_(x[0])  # sums about a row of the data do not cancel
-        centred = x - shift
-        first += centred.sum(0)
-        second += centred.square_().sum(0)
+        sums[1:] += column_sums(x, shift)
     if not sums.isfinite().all():
         raise bad_value(rows, "The data")
     count = max(rows.count, 1)

@@ -1,7 +1,7 @@
 """Targets and sample weights: converted as rows are, lined up with them, and checked."""
 
-import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -73,7 +73,7 @@ def _lined_up(values: Any, source: Source, name: str) -> Tensor:
     """Finite values, one entry or one row of them for each row of data."""
     count = source.rows.count
     if values is None:
-        tensor = _joined(source.labels or [])
+        tensor = _joined(source.labels)
     else:
         tensor = _as_read(_gathered(values, count, name), source, name)
     if tensor.ndim not in (1, 2) or len(tensor) != count or not tensor.numel():
@@ -101,7 +101,7 @@ def _gathered(values: Any, count: int, name: str) -> Tensor:
     return _joined([loaded(part, name) for part in parts])
 
 
-def _joined(arrays: list[Any]) -> Tensor:
+def _joined(arrays: Sequence[Any]) -> Tensor:
     """Integers become int64, and floats keep their precision."""
     tensors = []
     for array in arrays:
@@ -118,8 +118,8 @@ def _joined(arrays: list[Any]) -> Tensor:
 
 def _as_read(values: Tensor, source: Source, name: str) -> Tensor:
     """The values of the rows that were read, in their order."""
-    visit, count = source.visit, source.rows.count
-    if visit is not None and values.ndim:
+    visit = source.visit
+    if visit is not None:
         whole = visit.positions is not None and len(values) == visit.size
         if whole and (visit.random or len(visit.positions) != visit.size):
             values = values[torch.from_numpy(visit.positions)]
@@ -128,12 +128,7 @@ def _as_read(values: Tensor, source: Source, name: str) -> Tensor:
                 f"The loader's sampler reorders the rows, so {name} cannot be lined up with them; "
                 "let the loader yield (x, y) batches, or pass its dataset in its place."
             )
-    # The rows' leading dimensions were joined, and so are the values'. A stream's are not known.
-    if source.labels is not None and values.ndim > 1 and len(values) != count:
-        leading = tuple(values.shape[:2])
-    else:
-        leading = source.form.leading or (count,)
-    return per_row(values, leading) if math.prod(leading) == count else values
+    return per_row(values, source.leading)
 
 
 def _as_labels(targets: Tensor, several: bool) -> Tensor:

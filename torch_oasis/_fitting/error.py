@@ -12,7 +12,7 @@ from .._runtime import checks
 from .._runtime.comm import Group
 from .._runtime.precision import full_precision, widest
 from .._runtime.session import session
-from .._selection.result import Selection
+from .._selection.result import Selection, map_of, names_of
 
 _BLOCK = 1024
 _PAIRS = 128
@@ -50,7 +50,7 @@ def approximation_error(
         seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
         width = selection._points.shape[1]
-        names = getattr(selection, "_column_names", None)
+        names = names_of(selection)
         shard = open_shard(
             data, comm, names=names, width=width, dtype=like.dtype, device=like.device
         )
@@ -64,14 +64,14 @@ class _Matrix:
     """Squared sums of K − Φ Φᵀ and of K, over this rank's part of the entries."""
 
     def __init__(self, selection: Selection, shard: Shard) -> None:
-        self._shard, self._features = shard, selection._map(shard.rows.dtype)
+        self._shard, self._features = shard, map_of(selection, shard.rows.dtype)
         self._kernel, self._points = selection.kernel._for_selection(shard)
         self._sums = torch.zeros(2, dtype=widest(shard.rows.device), device=shard.rows.device)
 
     def exact(self) -> Tensor:
         shard, size = self._shard, self._shard.rows.dtype.itemsize
         # Each group of columns costs a pass over the rows, so groups are as wide as memory allows.
-        per_row = size * (shard.rows.entries_per_row + len(self._features._projection))
+        per_row = size * (shard.rows.entries_per_row + len(self._features.projection))
         room = min(each for (each,) in shard.comm.exchange([shard.memory_limit]))
         group = max(int(room / (8 * per_row)), _BLOCK)
         for first in range(0, shard.total, group):

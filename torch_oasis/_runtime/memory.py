@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _SAFE_SHARE = 0.7
-_HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
+HUGE = 4 << 20  # bytes from which NumPy asks for huge pages
 _CACHE_LINE = 64
 _SMALL = 32 << 20  # bytes that any machine is taken to have free
 _CGROUP_FILES = (  # folder, limit, usage, and the prefix of the lines in memory.stat
@@ -113,7 +113,7 @@ def zeros(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> 
     takes them ready zeroed. Unlike torch it does not align to cache lines, so we do.
     """
     size = rows * columns * dtype.itemsize
-    if device.type != "cpu" or size < _HUGE:
+    if device.type != "cpu" or size < HUGE:
         return torch.zeros(rows, columns, dtype=dtype, device=device)
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     aligned = memory[-memory.ctypes.data % _CACHE_LINE :][:size]
