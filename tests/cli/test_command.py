@@ -15,7 +15,7 @@ from oracles import close, normal
 from ranks import torchrun
 from sklearn.datasets import dump_svmlight_file
 
-from torch_oasis import NystromFeatures, __version__, select_landmarks
+from torch_oasis import NystromFeatures, __version__, _native, select_landmarks
 from torch_oasis.lightning import KernelClassifier
 
 X = normal(200, 3).numpy()
@@ -119,7 +119,7 @@ def test_a_users_error_is_one_line_and_loses_nothing(run, line, message):
 
 def test_help_version_and_demo(run):
     assert "examples:" in run("select --help").out
-    assert __version__ in run("--version").out
+    assert run("--version").out.splitlines() == [f"torch-oasis {__version__}", _native.describe()]
     assert run("select --nonsense", 2).err.count("\n") == 1
     table = {line.split()[0]: line.split()[1:] for line in run("demo").out.splitlines()[3:7]}
     assert float(table["oasis"][1]) < float(table["uniform"][1])

@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
+from .. import __version__, _native
 from .._runtime.comm import LostContact
-from . import demo, report, select, transform
+from . import demo, predict, report, select, train, transform
 
 _EXAMPLES = """examples:
   torch-oasis demo
+  torch-oasis train wine.csv --target quality --out quality.pt
+  torch-oasis predict quality.pt new.csv --out predictions.csv
   torch-oasis select wine.csv --target quality --standardize --num-landmarks 200 --out wine.pt
   torch-oasis transform wine.pt new.csv --out features.npy
   torchrun --nproc-per-node 4 -m torch_oasis select part*.npy --num-landmarks 1000 --out model.pt
@@ -36,9 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="torch-oasis", description="Adaptive Nyström landmarks.", epilog=_EXAMPLES
     )
-    parser.add_argument("--version", action="version", version=f"torch-oasis {__version__}")
+    version = f"torch-oasis {__version__}\n{_native.describe()}".replace("%", "%%")
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, select, transform):
+    for module in (demo, train, predict, select, transform):
         module.add_parser(commands).set_defaults(run=module.run)
     commands.add_parser("fit", help="train a classifier from a Lightning config")
     try:

@@ -25,7 +25,10 @@ def add_timeout(parser: argparse.ArgumentParser) -> None:
 @contextmanager
 def joined(device: torch.device, timeout: int) -> Iterator[Comm]:
     """A session with all ranks, or alone."""
-    with _group(device, checks.count("--timeout", timeout)) as group, session(group) as comm:
+    with (
+        _group(device, checks.count("--timeout", timeout)) as group,
+        session(group, device) as comm,
+    ):
         if comm.rank:
             warnings.simplefilter("ignore", UserWarning)  # the first rank gives the same notes
         yield comm

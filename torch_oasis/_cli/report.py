@@ -44,10 +44,10 @@ def show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
         return
-    for name, value in (summary | {"model": out}).items():
-        if value is not None:
-            words = map(_word, value if isinstance(value, list) else [value])
-            print(f"{name.replace('_', ' '):<12} {printable(' '.join(words))}")
+    lines = {name: value for name, value in (summary | {"model": out}).items() if value is not None}
+    width = max(map(len, lines))
+    for name, value in lines.items():
+        print(f"{name.replace('_', ' '):<{width}} {printable(_words(value))}")
 
 
 def printable(text: str) -> str:
@@ -55,5 +55,9 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _word(value: Any) -> str:
+def _words(value: Any) -> str:
+    if isinstance(value, list) and len(value) > 8 and isinstance(value[0], float):
+        return f"{min(value):.4g} to {max(value):.4g}"
+    if isinstance(value, list):
+        return " ".join(map(_words, value))
     return f"{value:.4g}" if isinstance(value, float) else str(value)

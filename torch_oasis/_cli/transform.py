@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._layer import NystromFeatures, feature_map
+from .._layer import NystromFeatures, column_names, feature_map
 from .._runtime import storage
 from .._runtime.module import read_model
 from .._runtime.progress import progress_bar
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
     with session(None) as comm:
-        rows = files.given(options).repeat(content, layer.in_features, comm)
+        rows = files.given(options).repeat(content, column_names(layer) or layer.in_features, comm)
         rows.dtype = layer.landmarks.dtype
         shape, dtype = (rows.count, layer.num_landmarks), np.dtype(f"f{rows.dtype.itemsize}")
         with (

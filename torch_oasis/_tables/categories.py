@@ -28,8 +28,7 @@ def categories(share: Share, name: str, most: int) -> Counter[str]:
             counts[_normal(text)] += count
     if alike := [each for group in _groups(counts).values() if len(group) > 1 for each in group]:
         checks.warn(
-            f"Column {name!r} has values that look alike, but are kept "
-            f"apart: {listing(alike)}."
+            f"Column {name!r} has values that look alike, but are kept apart: {listing(alike)}."
         )
     return counts
 

@@ -70,10 +70,19 @@ class Files:
         }
 
     def repeat(
-        self, stored: dict[str, Any], width: int, comm: Comm, missing: str | None = None
+        self,
+        stored: dict[str, Any],
+        inputs: Sequence[str] | int,
+        comm: Comm,
+        missing: str | None = None,
     ) -> TableRows:
-        """Rows for a model of `width` features. `missing` overrides its policy."""
-        preparation = _restored(stored, width)
+        """Rows for a stored model.
+
+        Args:
+            inputs: The names of its features, or their number, in case it holds no preparation.
+            missing: A policy in place of its own.
+        """
+        preparation = _restored(stored, inputs)
         if missing == "impute" and preparation.fill is None:
             raise ValueError("This model holds no means to impute; pass --missing drop.")
         preparation.missing = missing or preparation.missing
@@ -100,9 +109,10 @@ class Files:
         return Share(tables, comm)
 
 
-def _restored(stored: dict[str, Any], width: int) -> Preparation:
+def _restored(stored: dict[str, Any], inputs: Sequence[str] | int) -> Preparation:
     if "preparation" not in stored:  # a model that was saved from Python takes plain rows
-        return Preparation([str(i) for i in range(width)], width, None, False, "error")
+        names = [str(each) for each in (range(inputs) if isinstance(inputs, int) else inputs)]
+        return Preparation(names, len(names), None, not isinstance(inputs, int), "error")
     try:
         steps = {k: v for k, v in stored["preparation"].items() if k != "alters_values"}
         return Preparation(**steps)

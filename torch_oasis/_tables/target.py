@@ -19,6 +19,7 @@ class Target:
 
     Attributes:
         values: For each of the share's rows, its number, or the code of its text; NaN if missing.
+        is_text: Whether they are codes.
     """
 
     def __init__(self, share: Share, name: str) -> None:
@@ -26,7 +27,7 @@ class Target:
         for table in share.tables:
             if name not in table.extras and name not in table.positions:
                 raise ValueError(f"{table.path} lacks the target {name!r}; pass matching files.")
-        self._texts: Counter[str] | None = None
+        self.is_text = False
         if not any(table.kind(name) in ("text", "dates") for table in share.tables):
             parts = (table.column(rows, name) for table, rows in share.split(share.numbers))
             self.values = np.concatenate([np.zeros(0), *parts])
@@ -35,17 +36,12 @@ class Target:
                 raise ValueError(f"{where} has an infinite target {name!r}; mend it.")
             if not self._anywhere(np.abs(self.values) >= _EXACT) or not self._are_codes():
                 return
-        self._texts = categories(share, name, _MOST_LABELS)
+        self.is_text, known = True, sorted(categories(share, name, _MOST_LABELS))
         parts = [np.zeros(0)]
         for table, rows in share.split(share.numbers):
-            match = Matcher(sorted(self._texts), table.marks)
+            match = Matcher(known, table.marks)
             parts += [np.append(match(t), np.nan)[codes] for codes, t in table.texts(rows, name)]
         self.values = np.concatenate(parts)
-
-    @property
-    def is_text(self) -> bool:
-        """Whether its values are only codes."""
-        return self._texts is not None
 
     def has_more_than(self, count: int) -> bool:
         """Whether it takes more different values than that."""
@@ -86,9 +82,6 @@ class Target:
         if len(counts) < 2:
             raise ValueError(f"The target {self.name!r} has one class; pass rows of two or more.")
         codes = np.searchsorted(order := sorted(counts), self.values)
-        if self._texts is not None:
-            texts = sorted(self._texts)
-            return codes, [texts[int(value)] for value in order]
         spellings = self._spellings(codes)
         return codes, [spellings[code] for code in range(len(order))]
 

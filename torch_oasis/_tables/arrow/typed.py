@@ -38,7 +38,9 @@ def read_arrow(source: Source, form: Format) -> Table:
 def read_json_lines(source: Source, text: bytes, form: Format) -> Table:
     """An object on each line, whose keys are the columns."""
     if not text.lstrip().startswith((b"{", b"[")):
-        raise ValueError(f"{source.path} does not begin with a JSON object; remove what precedes it.")
+        raise ValueError(
+            f"{source.path} does not begin with a JSON object; remove what precedes it."
+        )
     if not _OBJECT_ON_A_LINE.match(text):
         raise whole_json(source)
     # In one block, any line fits, and a message counts rows from the top of the file.

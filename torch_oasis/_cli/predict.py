@@ -1,0 +1,115 @@
+"""`torch-oasis predict`: from a model and files to a CSV file with a row for each of theirs."""
+
+import argparse
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._data import tile_height
+from .._runtime import storage
+from .._runtime.progress import progress_bar
+from .._runtime.session import session
+from .._tables.rows import TableRows
+from .._tables.table import distinct
+from . import files
+from .predictors import Ridge, Trained, read_predictor
+
+_EXAMPLES = """example:
+  torch-oasis predict wine.pt new.csv --probabilities --out predictions.csv
+
+The model's preparation is repeated, and columns are matched by name.
+"""
+_FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
+_SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    """Declare the command."""
+    parser = commands.add_parser("predict", help="predict the rows of files", epilog=_EXAMPLES)
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="from train, or a checkpoint from fit")
+    files.add_files(parser)
+    add("--out", type=Path, required=True, metavar="PREDICTIONS.csv", help="the file to write")
+    add("--probabilities", action="store_true", help="add a column for each class")
+    add("--std", action="store_true", help="add each value's standard deviation, as an error bar")
+    add("--novelty", action="store_true", help="add how unlike the training rows each row is")
+    add(
+        "--missing",
+        choices=files.MISSING_POLICIES,
+        help="drop leaves those rows' cells empty; by default, as in training",
+    )
+    files.add_format_flags(parser)
+    parser.set_defaults(keep_empty=True)  # so that the output lines up with the input
+    return parser
+
+
+def run(options: argparse.Namespace) -> None:
+    """Write the predictions a tile at a time, so that they need not fit in memory."""
+    files.check_outputs([options.out], [options.model, *options.files])
+    device = files.device(options.device)
+    model = read_predictor(options.model, device)
+    header = _header(model, options)
+    with session(None) as comm:
+        rows = files.given(options).repeat(model.stored, model.inputs, comm, options.missing)
+        rows.device = device
+        with storage.atomic_write(options.out) as file:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            # With this line end, a label that holds either half of it is quoted.
+            writer = csv.writer(text, lineterminator="\r\n")
+            writer.writerow(map(_as_text, header))
+            writer.writerows(_lines(model, rows, options, len(header)))
+            text.detach()
+    summary = {"rows": rows.share.total, "predicted": rows.count, "columns": header}
+    print(json.dumps(summary) if options.json else f"{rows.count} predictions in {options.out}")
+
+
+def _header(model: Ridge | Trained, options: argparse.Namespace) -> list[str]:
+    if options.probabilities and model.labels is None:
+        raise ValueError("This model predicts values, not classes; pass --std for error bars.")
+    if options.std and model.labels is not None:
+        raise ValueError("This model predicts classes, which have no --std; pass --probabilities.")
+    names = [model.stored.get("target", "prediction")]
+    if options.probabilities:
+        names += [f"probability_{label}" for label in model.labels]
+    return distinct(names + [name for name in ("std", "novelty") if getattr(options, name)])
+
+
+def _lines(
+    model: Ridge | Trained, rows: TableRows, options: argparse.Namespace, width: int
+) -> Iterator[Any]:
+    """The cells for each row of the files. Those of a dropped row are empty."""
+    labels = np.array([_as_text(label) for label in model.labels or ()], object)
+    empty, written = [""] * width, 0
+    with progress_bar(None, rows.count, "Rows") as show:
+        for span, x in rows.tiles(tile_height(rows.entries_per_row + width)):
+            if isinstance(model, Ridge) and model.labels is None:
+                columns = [_spelt(each) for each in model.values(x, options.std)]
+            else:
+                columns = [labels[model.classes(x).cpu().numpy()]]
+            if options.probabilities:
+                columns.extend(_spelt(model.probabilities(x)).T)
+            if options.novelty:
+                columns.append(_spelt(model.novelty(x)))
+            for number, *cells in zip(rows.share.numbers[span], *columns, strict=True):
+                yield from [empty] * (number - written)
+                yield cells
+                written = number + 1
+            show(span.stop)
+    yield from [empty] * (rows.share.total - written)
+
+
+def _spelt(values: Tensor) -> Any:
+    """Numbers in the fewest digits that read back the same."""
+    return values.cpu().numpy().astype(str)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, unless an apostrophe leads."""
+    return f"'{cell}" if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
