@@ -6,8 +6,9 @@ from torch import Tensor
 from .._runtime.linalg import add_gram, symmetric
 from .._runtime.precision import HOST
 
-# The root mean square of a conditioned feature. With it, AdamW's usual rate suits the head.
-GAIN = 4.0
+# The root mean square of a conditioned feature. With it, AdamW's usual rate suits the head. More
+# learns raw rows faster, and less does better under an encoder that trains too.
+GAIN = 2.0
 # The ridge with which weights are carried over to new features, as a share of the softening.
 _CARRY_RIDGE = 1e-3
 

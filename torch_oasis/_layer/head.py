@@ -10,18 +10,21 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._data import Rows, Shard, as_input, in_memory, shaped_like, tile_height
+from .._data import Rows, Shard, admit, in_memory, tile_height
+from .._data.columns import Names
 from .._runtime import checks
 from .._runtime.comm import Group
-from .._runtime.module import Model, arguments_of, assign
+from .._runtime.module import Model, arguments_of, assign, reset
 from .._runtime.precision import full_precision, working
 from .._runtime.session import session
+from .._runtime.sharding import whole
+from ..kernels._base import dense
 from ..kernels._names import KernelLike
 from ..kernels._stationary import Stationary
 from .conditioning import GAIN, Spectrum
 from .features import NystromFeatures, layer_fitter
 from .fitting import Report, fitter
-from .state import transform
+from .state import column_names, remember_columns, transform
 
 # How far an input may lie from the mean of the fitted rows, in distances of the farthest of them.
 _REACH = 1.5
@@ -82,7 +85,7 @@ class KernelHead(Model):
         self.register_buffer("conditioner", empty(m, m))
         self.register_buffer("centre", empty(d))
         self.register_buffer("inverse_reach", empty(()))
-        self._reset_own()
+        self._initialise()
 
     @property
     def is_fitted(self) -> bool:
@@ -91,14 +94,14 @@ class KernelHead(Model):
 
     def reset_parameters(self) -> None:
         """Become as newly constructed: unfitted, with random weights. Also after `to_empty`."""
-        self.layer.reset_parameters()
-        self._reset_own()
+        reset(self)
 
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, out_features)`, in the input's floating dtype."""
-        source = as_input(x, self.in_features)
-        tiles = [source] if isinstance(source, Tensor) else _tiles(source, self.centre.device)
-        return shaped_like(x, torch.cat([self._outputs(tile) for tile in tiles]))
+        source, form = admit(x, self.in_features, self.centre.device, column_names(self.layer))
+        if isinstance(source, Tensor):
+            return form.restore(self._outputs(source))
+        return form.restore(torch.cat([self._outputs(tile) for tile in _tiles(source)]))
 
     def fit(self, data: Any, targets: Any = None, *, group: Group = None) -> Self:
         """Choose landmarks for these inputs, and condition their features. W and b are kept.
@@ -133,10 +136,14 @@ class KernelHead(Model):
         bias = None if self.bias is None else self.bias.to(dtype)
         with full_precision(features.device):
             # DDP overwrites buffers in place, perhaps before this graph's backward pass.
-            conditioner = self.conditioner.to(dtype, copy=torch.is_grad_enabled())
+            conditioner = self.conditioner.to(dtype, copy=True)
             return nn.functional.linear(features, self.weight.to(dtype) @ conditioner, bias)
 
-    def _reset_own(self) -> None:
+    def _reset(self) -> None:
+        super()._reset()
+        self._initialise()
+
+    def _initialise(self) -> None:
         m = self.num_landmarks
         # Outputs start small, but not at zero, which would leave a later layer nothing to fit.
         bound = 0.1 / (GAIN * math.sqrt(m))
@@ -171,7 +178,7 @@ class HeadFitter:
 
     def fit(self, data: Any, targets: Any, group: Group) -> None:
         """Start afresh, but for the weights."""
-        with self._fitting(data, targets, group) as (shard, sample):
+        with self._fitting(data, targets, group, None) as (shard, sample):
             self._head.layer.fit(shard.rows, shard.targets, group=group)
             self._condition(shard, sample)
 
@@ -180,12 +187,12 @@ class HeadFitter:
     ) -> Report:
         """See `Fitter`. The alignment error is that of the head's outputs."""
         head = self._head
-        with self._fitting(data, targets, group) as (shard, sample):
+        with self._fitting(data, targets, group, column_names(head.layer)) as (shard, sample):
             old = None
             shard.comm.agree(fitted=head.is_fitted)
             if head.is_fitted:
                 features = self._features(sample)
-                old_map = head.conditioner.to(features) @ head.weight.T.to(features)
+                old_map = head.conditioner.to(features) @ whole(head.weight).T.to(features)
                 old = old_map, features @ old_map
             report = self._steps.refresh(shard.rows, shard.targets, group, optimizers)
             spectrum = self._condition(shard, sample)
@@ -196,15 +203,18 @@ class HeadFitter:
         return report._replace(alignment_error=error)
 
     @contextmanager
-    def _fitting(self, data: Any, targets: Any, group: Group) -> Iterator[tuple[Shard, Rows]]:
+    def _fitting(
+        self, data: Any, targets: Any, group: Group, names: Names
+    ) -> Iterator[tuple[Shard, Rows]]:
         """The checked rows, and a sample that all ranks share. A failure restores the head."""
         head, device = self._head, self._head.centre.device
         earlier = {name: value.clone() for name, value in head.state_dict().items()}
         try:
             with session(group, device) as comm, full_precision(device):
-                shard = self._steps.job(data, targets, comm).shard
+                shard = self._steps.job(data, targets, comm, names=names).shard
                 count = max(_SAMPLE_ROWS, 4 * head.num_landmarks)
                 yield shard, in_memory(shard.sample(count, np.random.default_rng(0)))
+                remember_columns(head.layer, shard.column_names)
         except BaseException:
             head.load_state_dict(earlier)
             raise
@@ -212,7 +222,7 @@ class HeadFitter:
     def _condition(self, shard: Shard, sample: Rows) -> Spectrum:
         head = self._head
         centre = shard.mean.to(sample.dtype)
-        distances = torch.cat([(x - centre).norm(dim=1) for x in _tiles(shard.rows, centre.device)])
+        distances = torch.cat([(x - centre).norm(dim=1) for x in _tiles(shard.rows)])
         farthest = float(shard.comm.gather(distances).max())
         limited = farthest > 0 and isinstance(head.layer.kernel, Stationary)
         inverse_reach = centre.new_tensor(1 / (_REACH * farthest) if limited else 0)
@@ -223,8 +233,7 @@ class HeadFitter:
 
     def _features(self, rows: Rows) -> Tensor:
         head = self._head
-        tiles = _tiles(rows, head.centre.device)
-        return torch.cat([transform(head.layer, _within_reach(head, x)) for x in tiles])
+        return torch.cat([transform(head.layer, _within_reach(head, x)) for x in _tiles(rows)])
 
     def _store(self, shard: Shard, **state: Tensor) -> None:
         """Give every rank the first one's values. DDP needs a parameter to keep its dtype."""
@@ -238,14 +247,14 @@ fitter.register(KernelHead, HeadFitter)
 
 def _within_reach(head: KernelHead, x: Tensor) -> Tensor:
     """Dense rows in full precision, with those beyond the head's reach drawn in to it."""
-    x = x.to_dense().to(working(x.dtype, head.centre.dtype))
+    x = dense(x).to(working(x.dtype, head.centre.dtype))
     offsets = x - head.centre
     ratios = (offsets * head.inverse_reach.clone()).square().sum(1, keepdim=True)
     return x - offsets * (1 - ratios.clamp(min=1).rsqrt())
 
 
-def _tiles(rows: Rows, device: torch.device) -> Iterator[Tensor]:
+def _tiles(rows: Rows) -> Iterator[Tensor]:
     """The rows as dense matrices. There is always at least one."""
-    yield torch.zeros(0, rows.width, dtype=rows.dtype, device=device)
+    yield torch.zeros(0, rows.width, dtype=rows.dtype, device=rows.device)
     for _, x in rows.tiles(tile_height(rows.width)):
-        yield x.to(device).to_dense()
+        yield dense(x)

@@ -14,10 +14,11 @@ from .._layer import fitter
 from .._runtime.precision import HOST, working
 from .batches import IGNORED_LABEL, batch_size, rolled
 from .isolation import replaced
-from .layers import Layer, all_layers, output_width, sharded_parts
+from .layers import Layer, all_layers, output_width
 from .layout import Layout, Mismatch, row_mask, row_targets
 from .loaders import Draw
 from .runner import Runner
+from .wrappers import reshard, sharded_parts
 
 # Token-shaped inputs fill the sample from a few examples. Reading on spreads it over more.
 _OVERSAMPLING = 8
@@ -63,7 +64,7 @@ class Collector:
     def __init__(self, runner: Runner, waiting: list[str], draw: Draw) -> None:
         self._runner, self._waiting, self._draw = runner, waiting, draw
         self._layers = all_layers(runner.model)
-        self._sharded = sharded_parts(runner.model)
+        self._sharded = bool(sharded_parts(runner.model))
         self._layouts: dict[tuple[int, int], Layout] = defaultdict(Layout)
         self._heard: list[Tensor] = []
         self._last_batch: Any = None
@@ -77,8 +78,7 @@ class Collector:
                 stack.enter_context(layer.register_forward_pre_hook(listen, with_kwargs=True))
                 if self._sharded and not layer.is_fitted:
                     stack.enter_context(replaced(layer, "forward", partial(_zeros, layer)))
-            for part in self._sharded:
-                stack.callback(part.reshard)
+            stack.callback(reshard, self._runner.model)
             sample = self._sample(self._draw)
             self._keep_pace()
         return sample.columns()

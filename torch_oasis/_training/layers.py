@@ -1,4 +1,4 @@
-"""Find the layers of a model that are to be worked on, through any wrappers."""
+"""Find the layers of a model that are to be worked on."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -13,35 +13,10 @@ from .._models.seed import SEED
 from .._runtime import checks
 from .._runtime.module import Model
 from .._runtime.precision import HOST
+from .wrappers import reshard, unwrapped
 
 Layer = KernelHead | NystromFeatures | SEED
 Choice = nn.Module | str | Iterable[nn.Module | str] | None
-
-# Each wrapper's class, and the attribute that holds what it wraps.
-_WRAPPERS = {
-    "DistributedDataParallel": "module",
-    "DataParallel": "module",
-    "OptimizedModule": "_orig_mod",
-    "_FabricModule": "module",
-}
-
-
-def is_any(instance: object, *names: str) -> bool:
-    """`isinstance` by the names of classes, whose packages need then not be imported."""
-    return any(base.__name__ in names for base in type(instance).__mro__)
-
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    """The user's own module, without what DDP, Fabric or the compiler put around it."""
-    for wrapper, attribute in _WRAPPERS.items():
-        if is_any(model, wrapper):
-            return unwrapped(getattr(model, attribute))
-    return model
-
-
-def sharded_parts(model: nn.Module) -> list[Any]:
-    """The modules that `fully_shard` was applied to."""
-    return [each for each in model.modules() if is_any(each, "FSDPModule")]
 
 
 def device_of(model: nn.Module) -> torch.device:
@@ -94,6 +69,7 @@ def _parts(model: nn.Module, choice: Any) -> Iterator[nn.Module]:
 
 def _trained(model: nn.Module, optimizers: Iterable[torch.optim.Optimizer]) -> set[torch.Tensor]:
     """The parameters that training can change."""
+    reshard(model)
     learnable = {each for each in model.parameters() if each.requires_grad}
     groups = [group for optimizer in optimizers for group in optimizer.param_groups]
     held = {each for group in groups for each in group["params"]}

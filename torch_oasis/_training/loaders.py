@@ -13,6 +13,7 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Itera
 from .._data.loaders import covers_dataset, reordered, twin
 from .._runtime.comm import Comm
 from .batches import batch_size
+from .wrappers import unwrapped
 
 _END = object()
 
@@ -43,9 +44,7 @@ def side_loader(source: Any, draw: Draw, *, shard: bool = False) -> Iterable[Any
     Args:
         shard: Divide the dataset among the ranks, though the sampler does not.
     """
-    # Accelerate's and Fabric's wrappers count epochs, and the first also waits for other ranks.
-    for wrapped in ("base_dataloader", "_dataloader"):
-        source = getattr(source, wrapped, source)
+    source = unwrapped(source)  # wrappers count epochs, and may wait for other ranks
     if isinstance(source, list | tuple):
         return _listed(source, draw)
     if not isinstance(source, DataLoader):

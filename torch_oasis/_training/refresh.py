@@ -17,18 +17,10 @@ from .._runtime.comm import Comm, Group
 from .batches import Entry, Inputs
 from .capture import Collector
 from .isolation import undisturbed, uses_batch_statistics
-from .layers import (
-    Choice,
-    Layer,
-    all_layers,
-    capacity,
-    chosen_layers,
-    device_of,
-    is_any,
-    sharded_parts,
-)
+from .layers import Choice, Layer, all_layers, capacity, chosen_layers, device_of
 from .loaders import Draw
 from .runner import Runner
+from .wrappers import is_any, own_group
 
 Figures = dict[str, float]
 
@@ -82,7 +74,7 @@ def refresh_landmarks(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model is a {type(model).__name__}; pass a torch.nn.Module.")
-    comm = Comm(_own_group(model) if group is None else group, device_of(model))
+    comm = Comm(own_group(model) if group is None else group, device_of(model))
     with comm.shared_failure():
         _check(model, loader)
         optimizers = [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers)
@@ -158,21 +150,6 @@ def _refresh(
         if figures["fresh_residual"] <= tolerated:
             return figures
     return figures | fitter(layer).refresh(x, y, comm.group, optimizers)._asdict()
-
-
-def _own_group(model: nn.Module) -> Group:
-    """The ranks over which the model is replicated or sharded, if it shows them."""
-    for each in model.modules():
-        if isinstance(each, nn.parallel.DistributedDataParallel):
-            return each.process_group
-    if not (parts := sharded_parts(model)):
-        return None
-    for part in parts:
-        part.reshard()  # only sharded parameters know their mesh
-    meshes = {each.device_mesh for each in model.parameters() if is_any(each, "DTensor")}
-    if len(meshes) == 1 and (mesh := meshes.pop()).ndim == 1:
-        return mesh.get_group()
-    return torch.distributed.group.WORLD
 
 
 def _check(model: nn.Module, loader: Any) -> None:

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from . import batches
 from .batches import Entry, Inputs
-from .layers import device_of, unwrapped
+from .layers import device_of
 from .loaders import Draw, side_loader
+from .wrappers import unwrapped
 
 
 class Runner:

@@ -11,8 +11,9 @@ from .._runtime import checks
 from .._runtime.comm import Comm
 from .._runtime.storage import FORMAT_VERSION, check_version
 from .._training.batches import Entry, Inputs
-from .._training.layers import Layer, all_layers, chosen_layers, is_any
+from .._training.layers import Layer, all_layers, chosen_layers
 from .._training.refresh import refresh_layers
+from .._training.wrappers import is_any
 from ._bases import Callback
 from ._private import training_data
 from ._runner import TrainerRunner
