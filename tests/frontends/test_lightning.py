@@ -6,6 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from oracles import close
+from packaging.version import Version
 from torch import nn
 from torch.utils.data import (
     DataLoader,
@@ -135,6 +136,9 @@ def test_first_fit_sees_batch_statistics():
     ],
 )
 def test_resume_equals_an_unbroken_run(tmp_path, schedule, stop):
+    if isinstance(stop, int) and Version(pl.__version__) < Version("2.6"):
+        pytest.skip("Lightning 2.3 repeats a step when any model resumes in the middle of an epoch")
+
     class Steady(Net):  # Lightning restarts a loader on resume, so each step picks its own rows
         def training_step(self, batch, index):
             return super().training_step(dataset()[self.global_step :: 8], index)
@@ -447,7 +451,7 @@ def test_refusals():
     with pytest.raises(TypeError, match=r"dicts with keys \['pixels'.*inputs="):
         trainer(LandmarkRefresh()).fit(FromDicts(), Module())
     with pytest.raises(ValueError, match="weight averaging"):
-        trainer(LandmarkRefresh(), pl.callbacks.WeightAveraging()).fit(Net(), loader())
+        trainer(LandmarkRefresh(), pl.callbacks.StochasticWeightAveraging(0.1)).fit(Net(), loader())
 
     class DeepSpeedStrategy(pl.strategies.SingleDeviceStrategy):
         pass
@@ -460,7 +464,10 @@ def test_refusals():
         trainer(LandmarkRefresh(None)).fit(model, loader())
 
 
+@pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="came with Lightning 2.6")
 def test_averaged_weights_keep_a_matching_pair():
+    with pytest.raises(ValueError, match="weight averaging"):
+        trainer(LandmarkRefresh(), pl.callbacks.WeightAveraging()).fit(Net(), loader())
     model = Net(learn_landmarks=True)
     model.layer.fit(model.encoder(X))
     average = torch.optim.swa_utils.get_ema_avg_fn(0.7)
