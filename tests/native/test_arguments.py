@@ -1,0 +1,121 @@
+"""The core refuses whatever would lead a pointer astray."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.lib.stride_tricks import as_strided
+from oracles import close, gaussian, normal
+
+from torch_oasis import kernels, select_landmarks
+from torch_oasis._native.core import WIDTHS, Core, Panels
+from torch_oasis.kernels._expansion import Columns
+
+pytestmark = pytest.mark.skipif(not WIDTHS, reason="the core is not built")
+ones = np.ones
+
+
+def calls(core):
+    """Sound arguments for each function."""
+
+    def packed(depth, columns):
+        return core.pack(torch.ones(depth, columns, dtype=torch.float64))
+
+    kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5)), ones((7, 3))
+    return {
+        "pack": [ones((3, 5)), packed(3, 5), -1],
+        "pack_points": [kernel, ones((5, 3))],
+        "values": [kernel, x, ones((7, 5))],
+        "expand": [kernel, x, packed(5, 2), False, ones((7, 2))],
+        "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, ones(7), ones(5), ones(5)],
+        "multiply": [x, packed(3, 5), 1.0, False, ones((7, 5))],
+        "multiply_flat": [x, ones((3, 5)), 1.0, ones((7, 5))],
+        "multiply_both_ways": [x, packed(3, 5), ones((7, 5)), ones((5, 7)), ones((10, 3))],
+        "pivots": [np.eye(7), ones(7), ones((4, 7)), 0, [1.0] * 4, [0.0, 0, 0.0]],
+        "moments": [x, ones(3), ones((2, 6))],
+    }
+
+
+def spoilt(value):
+    """Each way in which one argument can be wrong, whatever its use."""
+    if isinstance(value, Panels):
+        array, columns = value
+        yield from (
+            array,
+            Panels(array, 0),
+            Panels(array, 999),
+            Panels(array[:, 1:].copy(), columns),
+        )
+        yield from (Panels(array[:, :, :1].copy(), 1), Panels(array[:, ::-1], columns))
+        yield Panels(array.astype("f4"), columns)
+    elif isinstance(value, tuple):
+        yield from (value[:-1], (5, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, value[7]))
+        yield (2, *value[1:])  # an expansion needs deeper panels
+        for i, part in enumerate(value):
+            yield from ((*value[:i], bad, *value[i + 1 :]) for bad in spoilt(part))
+    elif isinstance(value, np.ndarray):
+        unaligned = np.zeros(value.nbytes + 1, "u1")[1:].view("f8").reshape(value.shape)
+        yield from (value[..., 1:].copy(), value[None], value.tolist(), unaligned)
+        yield from (value.astype(other) for other in ("f4", "i8", ">f8"))
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_each_argument_is_checked(width):
+    core = Core(width, torch.float64)
+    for name, sound in calls(core).items():
+        core.call(name, *sound)
+        for i, argument in enumerate(sound):
+            for bad in spoilt(argument):
+                with pytest.raises((ValueError, TypeError)):
+                    core.call(name, *sound[:i], bad, *sound[i + 1 :])
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "bad", "message"),
+    [
+        ("values", 2, ones((6, 5)), "number of rows"),
+        ("values", 2, as_strided(ones(99), (7, 5), (16, 8)), "overlap"),
+        ("values", 2, np.broadcast_to(ones(5), (7, 5)), "read-only"),
+        ("values", 1, as_strided(ones(99), (7, 3), (20, 8)), "aligned|dtype"),
+        ("pack", 2, 1, "wrong size"),
+        ("extend", 3, None, "no factor"),
+        ("extend", 3, ones((9, 7)).T, "gaps"),
+        ("extend", 4, 3, "not new"),
+        ("extend", 4, 10, "not new"),
+        ("extend", 5, ones(14)[::2], "gaps"),
+        ("multiply_flat", 1, ones((5, 3)).T, "gaps"),
+        ("multiply_both_ways", 4, ones((9, 3)), "not whole"),
+        ("multiply_both_ways", 3, ones((7, 5)).T, "gaps"),
+        ("pivots", 3, 5, "no room"),
+        ("pivots", 3, -1, "no room"),
+        ("pivots", 2, ones((7, 4)).T, "gaps"),
+        ("moments", 0, ones((3, 7)).T, "gaps"),
+        ("moments", 2, ones((0, 6)), "gaps"),
+    ],
+)
+def test_sizes_and_strides_must_suit_their_use(name, place, bad, message):
+    core = Core("plain", torch.float64)
+    arguments = calls(core)[name]
+    arguments[place] = bad
+    with pytest.raises(ValueError, match=message):
+        core.call(name, *arguments)
+
+
+def test_an_unknown_width_is_refused():
+    with pytest.raises(ValueError, match="this processor lacks"):
+        Core("avx1024", torch.float64).call("values")
+
+
+def test_rows_that_the_core_cannot_take_still_get_their_answer():
+    x = normal(300, 3)
+    unaligned = np.zeros(x.nbytes + 4, "u1")[4:].view("f8").reshape(300, 3)
+    unaligned[:] = x.numpy()
+    assert torch.equal(select_landmarks(unaligned, 20).indices, select_landmarks(x, 20).indices)
+    columns, expected = Columns(kernels.Gaussian(1.0), x[:9]), gaussian(x, x[:9], 1.0)
+    close(columns(x.to_sparse()), expected)
+    close(columns(x[:1].expand(4, 3)), expected[[0] * 4])
+
+    class Doubled(kernels.Gaussian):
+        def forward(self, x, y):
+            return 2 * super().forward(x, y)
+
+    close(Columns(Doubled(1.0), x[:9])(x), 2 * expected)
