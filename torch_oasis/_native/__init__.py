@@ -3,6 +3,18 @@
 from .core import describe
 from .formula import CANCELLATION, Formula, Profile
 from .fused import Fused, Tally
-from .products import add_product, column_sums
+from .pivots import take_pivots
+from .products import add_both_ways, add_product, column_sums
 
-__all__ = ["CANCELLATION", "Formula", "Fused", "Profile", "Tally", "add_product", "column_sums", "describe"]
+__all__ = [
+    "CANCELLATION",
+    "Formula",
+    "Fused",
+    "Profile",
+    "Tally",
+    "add_both_ways",
+    "add_product",
+    "column_sums",
+    "describe",
+    "take_pivots",
+]

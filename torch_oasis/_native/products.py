@@ -34,6 +34,20 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, alpha: float, lower:
     return True
 
 
+def add_both_ways(
+    tile: Tensor, right: Tensor, total: Tensor, mirror_right: Tensor, mirror_total: Tensor
+) -> bool:
+    """Add tile · right to `total` and tileᵀ · mirror_right to `mirror_total`, or return False."""
+    core, count = Core.serving(tile, right, total, mirror_right, mirror_total), right.shape[1]
+    if core is None or count > _FEW or tile.stride(1) != 1 or tile.numel() * count < _LEAST_WORK:
+        return False
+    flat = np.ascontiguousarray(view(mirror_right).T)
+    parts = np.zeros((_PARTS * count, tile.shape[1]), core.array_dtype)
+    core.call("multiply_both_ways", view(tile), core.pack(right), view(total), flat, parts)
+    view(mirror_total)[...] += parts.reshape(_PARTS, count, -1).sum(0).T
+    return True
+
+
 def column_sums(x: Tensor, shift: Tensor) -> Tensor | None:
     """The float64 sums of x − shift and of its square, stacked, or None."""
     core = Core.serving(x)

@@ -25,10 +25,17 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, alpha: float = 1) ->
     return total.addmm_(left, right, alpha=alpha)
 
 
+def add_both_ways(
+    tile: Tensor, right: Tensor, total: Tensor, mirror_right: Tensor, mirror_total: Tensor
+) -> None:
+    """Add tile · right to `total`, and tileᵀ · mirror_right to `mirror_total`, in one reading."""
+    if not _native.add_both_ways(tile, right, total, mirror_right, mirror_total):
+        add_product(total, tile, right)
+        add_product(mirror_total, tile.T, mirror_right)
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """left · right, by `add_product` unless autograd or a compiler is following."""
-    if is_traced(left) or is_traced(right) or needs_gradient(left, right):
-        return left @ right
+    """left · right, without gradients."""
     return add_product(left.new_zeros(len(left), right.shape[1]), left, right)
 
 
@@ -43,7 +50,16 @@ def invert(lower: Tensor) -> Tensor:
     inverse = torch.zeros_like(lower)
     inverse[:half, :half] = first = invert(lower[:half, :half])
     inverse[half:, half:] = second = invert(lower[half:, half:])
-    inverse[half:, :half] = -product(second, product(lower[half:, :half], first))
+    if is_traced(lower) or needs_gradient(lower):
+        inverse[half:, :half] = -(second @ (lower[half:, :half] @ first))
+        return inverse
+    # Both halves are triangles, so each product goes by bands that leave out most of their zeros.
+    inner = lower.new_zeros(size - half, half)
+    for band in spans(half, 2 * PANEL):
+        below = slice(band.start, half)
+        add_product(inner[:, band], lower[half:, below], first[below, band])
+    for band in spans(size - half, 2 * PANEL):
+        add_product(inverse[half:, :half][band], second[band, : band.stop], inner[: band.stop], -1)
     return inverse
 
 

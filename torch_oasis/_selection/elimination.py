@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._native import take_pivots
 from .._runtime.linalg import add_product
 from .._runtime.precision import HOST
 from .basis import Basis
@@ -38,18 +39,17 @@ class Elimination:
         self, pool: Residuals, basis: Basis, limit: int, floor: float, peak: float, caution: float
     ) -> None:
         block = pool.kernel_block(pool, basis)
-        check_kernel_values(block)
         # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
         # a residual of twice that. Nothing so small may become a pivot.
         noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
+        self._matrix = pool.unexplained(block, pool).to(HOST)
+        check_kernel_values(self._matrix)
         self.floor = max(floor, 4 * float(noise))
         self.least_pivot = safe_pivot(self.floor, peak, caution)
         self.limit = min(limit, len(pool))
         self.indices = pool.indices.cpu().numpy()
         self.residual: Array = pool.values.cpu().to(torch.float64, copy=True).numpy()
         self.order: list[int] = []
-        self._matrix = pool.unexplained(block, pool).to(HOST).double()
-        self._rows = self._matrix.numpy()
         self._columns = np.empty((self.limit, len(pool)))
         self._applied = 0
 
@@ -59,9 +59,10 @@ class Elimination:
         return len(self.order) >= self.limit
 
     def matrix(self) -> Tensor:
-        """The current residual matrix."""
+        """The current residual matrix, in float64."""
         pending = torch.from_numpy(self._columns[self._applied : len(self.order)])
         self._applied = len(self.order)
+        self._matrix = self._matrix.double()
         return add_product(self._matrix, pending.T, pending, -1)
 
     def pivot(self, position: int) -> Array:
@@ -72,13 +73,23 @@ class Elimination:
         column: Array = self._columns[len(self.order)]
         # einsum avoids NumPy's BLAS, whose idle threads would spin against torch's.
         explained = np.einsum("j,jp->p", pending[:, position], pending)
-        np.subtract(self._rows[position], explained, out=column)
+        np.subtract(self._matrix.numpy()[position], explained, out=column)
         column[position] = self.residual[position]
         column /= math.sqrt(self.residual[position])
         self.residual -= column * column
         self.residual[position] = 0
         self.order.append(position)
         return column
+
+    def hurry(self, ranking: tuple[float, float, float, float], key: float, index: float) -> None:
+        """Let the compiled core take some of the pivots that `Ranking.greedy` is about to.
+
+        They must beat a row of this `key` and `index`.
+        """
+        room = self._columns[self._applied : self._applied + _DELAY]
+        bar = (key, int(np.searchsorted(self.indices, index, "right")) - 1, self.least_pivot)
+        done = len(self.order) - self._applied
+        self.order += take_pivots(self._matrix, self.residual, room, done, ranking, bar)
 
     def cholesky(self) -> Array:
         """The lower factor of the pivots' residual matrix."""

@@ -93,7 +93,9 @@ class Ranking:
 
     def greedy(self, pool: Elimination, bar: Standing = LAST) -> Standing:
         """Pivot on the pool's best row for as long as it beats `bar`. Returns the best left."""
+        steps = (self._scale, self._linear, self._root, self._top)
         while True:
+            pool.hurry(steps, bar.key, -bar.minus_index)
             best, key = self._best(pool.residual)
             standing = Standing(key, -int(pool.indices[best]))
             if pool.full or standing < bar or not pool.residual[best] > pool.least_pivot:

@@ -13,7 +13,6 @@ from .._native import Tally
 from .._runtime.comm import Comm
 from .._runtime.devices import move
 from .._runtime.linalg import add_product, spans
-from .._runtime.precision import widest
 from ..kernels._expansion import Columns
 from .basis import Basis
 from .extension import extension
@@ -153,7 +152,8 @@ class Residuals:
 
 def check_kernel_values(values: Tensor) -> None:
     """Refuse kernel values, or what is computed from them, that are NaN or inf."""
-    if not math.isfinite(values.sum(dtype=widest(values.device))):
+    # A sum is the quickest test, but can overflow by itself.
+    if not (math.isfinite(values.sum()) or values.isfinite().all()):
         raise ValueError(
             "The kernel gave NaN or inf for finite data; rescale the data, use float64 or check "
             "the kernel function."

@@ -4,6 +4,7 @@
 #include "arguments.h"
 #include "chunks.h"
 #include "packing.h"
+#include "pivots.h"
 
 namespace oasis {
 
@@ -166,6 +167,62 @@ class Call {
     Py_RETURN_NONE;
   }
 
+  // (tile, right, total, flat, parts): total += tile · right, and flat · tile, each band of the
+  // tile being used both ways while it is in cache. Each part of the rows adds to its own part of
+  // `parts`, which are stacked.
+  PyObject* multiply_both_ways(PyObject* arguments) {
+    PyObject *source, *packed, *target, *second, *stacked;
+    parse(arguments, "OOOOO", &source, &packed, &target, &second, &stacked);
+    const auto tile = read(source, "a tile", kAny, kAny);
+    const auto right = buffers_.panels<T>(packed, "a right side", Use::read, code_, tile.columns);
+    const auto total = written(target, "a result", tile.rows, right.columns);
+    const auto flat = read(second, "a left side", right.columns, tile.rows);
+    const auto parts = written(stacked, "parts", kAny, tile.columns);
+    require(gapless(tile) && gapless(flat), "a side", "with gaps in its rows");
+    require(parts.rows > 0 && parts.rows % flat.rows == 0, "parts", "that are not whole");
+    constexpr Index band = 2 * kRowMultiple;
+    const Index step = round_up(divide_up(tile.rows + 1, parts.rows / flat.rows), band);
+    const Index threads = std::min(threads_, parts.rows / flat.rows);
+    const Rooms<T> rooms(threads, std::max(band, flat.rows), {kLongestSum, tile.columns});
+    run_tasks(divide_up(tile.rows, step), threads, [&](Index part, Index thread) {
+      const Matrix<T> own = parts.row_span(part * flat.rows, flat.rows);
+      for (Index i = part * step; i < std::min((part + 1) * step, tile.rows); i += band) {
+        const Index count = std::min(band, tile.rows - i);
+        const Matrix<T> rows = tile.row_span(i, count);
+        routines_.multiply(rows, right, 1, total.row_span(i, count), rooms[thread]);
+        routines_.multiply_flat(flat.column_span(i, count), rows, 1, own, rooms[thread]);
+      }
+    });
+    Py_RETURN_NONE;
+  }
+
+  // (matrix, residuals, columns, done, ranking, bar): returns the new pivots' positions.
+  PyObject* pivots(PyObject* arguments) {
+    PyObject *source, *diagonal, *target;
+    Index done;
+    Ranking ranking;
+    Bar bar;
+    parse(arguments, "OOOn(dddd)(dnd)", &source, &diagonal, &target, &done, &ranking.scale,
+          &ranking.linear, &ranking.root, &ranking.top, &bar.key, &bar.last_tie, &bar.least_pivot);
+    const auto matrix = read(source, "a matrix", kAny, kAny);
+    require(matrix.rows == matrix.columns && matrix.rows > 0, "a matrix", "that is not square");
+    const auto residuals = buffers_.vector<double>(diagonal, "residuals", Use::write, matrix.rows);
+    const auto columns = buffers_.matrix<double>(target, "columns", Use::write, kAny, matrix.rows);
+    require(gapless(matrix) && gapless(columns), "a matrix", "with gaps in its rows");
+    require(0 <= done && done <= columns.rows, "a number of columns", "that it has no room for");
+    std::vector<Index> order(columns.rows - done);
+    run_tasks(1, 1, [&](Index, Index) {
+      order.resize(take_pivots(matrix, residuals, columns, done, ranking, bar, order.data()) -
+                   done);
+    });
+    PyObject* list = PyList_New(order.size());
+    for (std::size_t i = 0; list && i < order.size(); i++) {
+      PyObject* position = PyLong_FromSsize_t(order[i]);
+      if (!position || PyList_SetItem(list, i, position)) Py_CLEAR(list);
+    }
+    return list;
+  }
+
   // (x, shift, sums): `sums` is (parts, 2 d), with each part of the rows adding to its own.
   PyObject* moments(PyObject* arguments) {
     PyObject *source, *centre, *target;
@@ -173,7 +230,7 @@ class Call {
     const auto x = read(source, "rows", kAny, kAny);
     const auto shift = buffers_.vector<double>(centre, "a shift", Use::read, x.columns);
     const auto sums = buffers_.matrix<double>(target, "sums", Use::write, kAny, 2 * x.columns);
-    require(gapless(x) && sums.across == 1 && sums.rows > 0, "rows or sums", "with gaps");
+    require(gapless(x) && gapless(sums) && sums.rows > 0, "rows or sums", "with gaps");
     const Index step = std::max<Index>(divide_up(x.rows, sums.rows), 1);
     const Index threads = threads_for(kCopyWork * x.rows * x.columns, threads_);
     run_tasks(divide_up(x.rows, step), threads, [&](Index part, Index) {
@@ -184,7 +241,8 @@ class Call {
   }
 
  private:
-  static bool gapless(Matrix<T> matrix) {
+  template <class Entry>
+  static bool gapless(Matrix<Entry> matrix) {
     return matrix.across == 1 || matrix.columns <= 1 || matrix.rows == 0;
   }
   Matrix<T> read(PyObject* object, const char* name, Index rows, Index columns) {

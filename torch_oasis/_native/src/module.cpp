@@ -87,6 +87,8 @@ PyMethodDef methods[] = {
     OASIS_CALL(extend),
     OASIS_CALL(multiply),
     OASIS_CALL(multiply_flat),
+    OASIS_CALL(multiply_both_ways),
+    OASIS_CALL(pivots),
     OASIS_CALL(moments),
     {nullptr, nullptr, 0, nullptr},
 };

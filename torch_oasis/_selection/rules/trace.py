@@ -5,7 +5,8 @@ Ghodsi and Kamel, 2011). The candidates' own rows enter that norm exactly, and t
 through probes that are drawn by residual and weighted by inverse probability.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from .base import Rule, pool_bytes
 _CANDIDATES = 512  # at the most
 _PROBES = 4  # for each candidate
 _FEWEST, _MOST = 24, 128  # pivots in a round
+_STALE = 0.25  # the share of the trace that a round may remove, once it has its planned pivots
 # Scores are downdated, so they lose their digits once a residual has fallen this far.
 _DECAY = 1e-3
 
@@ -52,15 +54,23 @@ class Trace(Rule):
                 block = rows.unexplained(rows.kernel_block(others, run.basis), others)
                 gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
             columns = symmetric(gram).numpy()
-            lower_trace(elimination, columns.diagonal().copy(), columns.__getitem__, exact=False)
+            norms, removed = columns.diagonal().copy(), 0.0
+            for fall in lower_trace(elimination, norms, columns.__getitem__, exact=False):
+                removed += fall
+                if len(elimination.order) >= planned and removed > stale:
+                    return
 
-        # Early pivots change the residual most, so early rounds are short.
-        return self.choose(pool, min(limit, max(_FEWEST, min(run.basis.size // 2, _MOST))), rule)
+        # Early pivots change the residual most, so early rounds are short. One goes on for as long
+        # as its sample, which was drawn by residual, still describes what is left.
+        planned, stale = max(_FEWEST, run.basis.size // 2), _STALE * run.history.traces[-1]
+        return self.choose(pool, min(limit, _MOST, count // 2), rule)
 
 
 def _candidates(shard: Shard, capacity: int) -> int:
-    """Scoring costs the square of this, so a small job gets fewer, lest it dwarf the rest."""
-    return min(max(8 * capacity // 7, shard.total // 64, 128), _CANDIDATES)
+    """Scoring costs the square of this times the width, which must not dwarf a small job."""
+    affordable = _CANDIDATES * math.sqrt(32 / shard.rows.width)
+    for_landmarks = min(8 * capacity // 7, int(affordable))
+    return min(max(for_landmarks, shard.total // 48, _CANDIDATES // 4), _CANDIDATES)
 
 
 def choose_exactly(rule: Rule, limit: int) -> None:
@@ -70,15 +80,20 @@ def choose_exactly(rule: Rule, limit: int) -> None:
     def exact(elimination: Elimination) -> None:
         matrix = elimination.matrix().clone()
         norms = torch.linalg.vector_norm(matrix, dim=1).square().numpy()
-        lower_trace(elimination, norms, lambda c: (matrix @ matrix[c]).numpy(), exact=True)
+        for _ in lower_trace(
+            elimination, norms, lambda c: (matrix @ matrix[c]).numpy(), exact=True
+        ):
+            pass
 
     rule.choose(run.pool(rule.open_residuals().nonzero()[:, 0]), min(limit, _MOST), exact)
 
 
 def lower_trace(
     pool: Elimination, norms: Array, gram_column: Callable[[int], Array], *, exact: bool
-) -> None:
+) -> Iterator[float]:
     """Pivot by norms / residual, where M = RᵀR has that diagonal and those columns.
+
+    After each pivot, yields the fall in the trace.
 
     A pivot with feature f turns M into M − f uᵀ − u fᵀ, where u = M[:, c] / f[c] − f M[c, c] /
     (2 f[c]²). Only the diagonal and the pivots' columns are ever brought up to date.
@@ -102,6 +117,7 @@ def lower_trace(
         features[done] = feature = pool.pivot(best)
         updates[done] = column / feature[best] - feature * (column[best] / (2 * feature[best] ** 2))
         norms -= 2 * feature * updates[done]
+        yield scores[best]
 
 
 def _gram(block: Tensor) -> Tensor:
