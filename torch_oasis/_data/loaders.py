@@ -10,6 +10,7 @@ import torch
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
+    Dataset,
     DistributedSampler,
     IterableDataset,
     RandomSampler,
@@ -45,8 +46,8 @@ def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
     A subclass that keeps an iterator for good would share it with a copy, so it gets a plain one.
     """
     loader = unwrapped(loader)
-    replaced = ("_iterator", "dataset", "sampler", "batch_sampler")
-    held = [each for name, each in vars(loader).items() if name not in replaced]
+    standard = vars(DataLoader(Dataset()))
+    held = [each for name, each in vars(loader).items() if name not in standard]
     plain = any(isinstance(each, Iterator) for each in held)
     result = object.__new__(DataLoader if plain else type(loader))
     own = {"persistent_workers": False, "generator": None, "in_order": True}

@@ -20,7 +20,7 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     In a single step, a copy from an Apple GPU would be cast there, where float64 is an error.
     """
     dtype = supported(dtype or tensor.dtype, device)
-    if dtype.itemsize < tensor.dtype.itemsize:
+    if tensor.dtype == torch.float64 or dtype.itemsize < tensor.dtype.itemsize:
         return tensor.to(dtype).to(device)
     return tensor.to(device).to(dtype)
 
