@@ -3,20 +3,17 @@
 import argparse
 import math
 import multiprocessing
-import os
-import platform
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torch_oasis._runtime.storage import atomic_write
+
+from . import machine
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -30,6 +27,8 @@ def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Name
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     (arguments.out / "images").mkdir(parents=True, exist_ok=True)
+    print(f"{machine.description()}\n", flush=True)
+    _is_unfair()  # said now, before the time is spent
     return arguments
 
 
@@ -58,19 +57,6 @@ def race(repeats: int, **entrants: Callable[[], Any]) -> dict[str, float]:
     return {name: min(each, default=math.inf) for name, each in times.items()}
 
 
-def hardware() -> str:
-    """The machine and the versions."""
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    cpu = next(
-        (line.partition(": ")[2] for line in lines if "model name" in line), platform.machine()
-    )
-    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn"))
-    threads = torch.get_num_threads()
-    machine = f"{cpu}, {os.cpu_count()} cores, {threads} threads"
-    return f"{machine}; Python {platform.python_version()}, {packages}"
-
-
 def report(
     folder: Path, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = ""
 ) -> None:
@@ -79,8 +65,10 @@ def report(
     for row in chain([header, ["---"] * len(header)], rows):
         lines.append("| " + " | ".join(map(_cell, row)) + " |")
         print(lines[-1], flush=True)
-    footer = f"{note} {hardware()}.".strip()
+    footer = f"{note} {machine.description()}.".strip()
     print(f"\n{footer}\n")
+    if _is_unfair():
+        return
     opening, closing = f"<!-- table: {name} -->", "<!-- end -->"
     for page in folder.glob("*.md"):
         before, found, rest = page.read_text().partition(opening)
@@ -88,6 +76,12 @@ def report(
             table = "\n".join([opening, "", *lines, "", f"<small>{footer}</small>", closing])
             with atomic_write(page) as file:
                 file.write((before + table + rest.partition(closing)[2]).encode())
+
+
+def _is_unfair() -> bool:
+    if handicaps := machine.handicaps():
+        print(f"No table is written, since NumPy is held back: {'; '.join(handicaps)}.\n")
+    return bool(handicaps)
 
 
 def _cell(value: Any) -> str:

@@ -3,7 +3,6 @@
 import argparse
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -16,21 +15,14 @@ from sklearn.metrics.pairwise import rbf_kernel
 from torch import Tensor
 
 from torch_oasis import NystromFeatures, kernels
-from torch_oasis._tables.read import read_table
-from torch_oasis._tables.table import Format
+from torch_oasis.sklearn import Nystroem as DropIn
 
-from . import datasets
+from . import datasets, machine
 from .common import in_fresh_process, peak_memory, race, report, run_parts, timed
 
 DTYPES = (torch.float64, torch.float32)
-# Data, landmarks, and timed runs beyond the first. Short runs are noisier, so they get more.
-HEADLINE = (
-    ("MNIST", 1000, 4),
-    ("diamonds", 1000, 7),
-    ("moons", 450, 2),
-    ("MNIST", 4000, 0),
-    ("Abalone", 450, 39),
-)
+# Data, landmarks, and timed runs of each side. Short runs are noisier, so they get more.
+HEADLINE = (("MNIST", 1000, 3), ("diamonds", 1000, 4), ("moons", 450, 2), ("Abalone", 450, 20))
 
 
 def workload(folder: Path, name: str) -> tuple[Tensor, float]:
@@ -65,34 +57,76 @@ def quality(x: Tensor, features: Tensor, gamma: float) -> tuple[float, float]:
     return float(error), float((1 - features.norm(dim=1).square()).abs().max())
 
 
-def _headline(x: Tensor, m: int, gamma: float, repeats: int) -> list[Any]:
-    first, features = timed(ours, x, m, gamma)
-    rank, own = int(features[:20_000].any(0).sum()), quality(x, features, gamma)
-    del features
-    first_peer, features = timed(theirs, x, m, gamma)
-    other = quality(x, features, gamma)
-    del features
-    times = race(repeats, ours=partial(ours, x, m, gamma), peer=partial(theirs, x, m, gamma))
-    seconds, peer = min(first, times["ours"]), min(first_peer, times["peer"])
-    product = partial(torch.mm, *torch.ones(2, 2000, 2000, dtype=x.dtype))
-    flop_time = race(8, product=product)["product"] / (2 * 2000**3)
-    floor = len(x) * rank * (rank + 2 * x.shape[1]) * flop_time
-    errors = [own[0], other[0], own[1], other[1]]
-    return [seconds, peer, f"**{seconds / peer:.2f}**", seconds / floor, rank, *errors]
+def _on(path: str, x: Tensor, m: int, gamma: float) -> Tensor:
+    with machine.limited_to(path):
+        return ours(x, m, gamma)
 
 
 def fit_transform(options: argparse.Namespace) -> None:
-    """The headline table. The floor is n m (m + 2d) flops at this run's rate of products."""
+    """The headline tables. The floor is n m (m + 2d) operations at the bare multiply-add rate."""
+    errors = []
 
     def rows() -> Iterator[list[Any]]:
         for name, m, repeats in HEADLINE:
             full, gamma = workload(options.data, name)
+            # These runs also have the system map the memory that the timed ones will reuse.
+            own, other = (quality(full, side(full, m, gamma), gamma) for side in (ours, theirs))
+            errors.append([name, m, own[0], other[0], own[1], other[1]])
             for x in map(full.to, DTYPES):
-                yield [name, m, str(x.dtype)[6:], *_headline(x, m, gamma, repeats)]
+                job, rate = (x, m, gamma), machine.peak_rate(x.dtype)
+                times = race(
+                    repeats,
+                    ours=partial(ours, *job),
+                    peer=partial(theirs, *job),
+                    avx2=partial(_on, "avx2", *job),
+                    off=partial(_on, "off", *job),
+                )
+                rate = max(rate, machine.peak_rate(x.dtype))
+                floor = len(x) * m * (m + 2 * x.shape[1]) / rate
+                ratio, *narrower = (times[key] / times["peer"] for key in ("ours", "avx2", "off"))
+                measured = [times["ours"], times["peer"], f"**{ratio:.2f}**", *narrower]
+                yield [name, m, str(x.dtype)[6:], *measured, times["ours"] / floor, rate / 1e9]
 
-    header = ["data", "m", "dtype", "oASIS s", "sklearn s", "ratio", "× floor", "rank"]
-    header += ["oASIS error", "sklearn error", "oASIS worst row", "sklearn worst row"]
-    report(options.out, "speed", header, rows())
+    header = ["data", "m", "dtype", "oASIS s", "sklearn s", "ratio", "with AVX2", "with torch"]
+    report(options.out, "speed", [*header, "× floor", "bare GFLOP/s"], rows())
+    header = ["data", "m", "oASIS error", "sklearn error", "oASIS worst row", "sklearn worst row"]
+    report(options.out, "quality", header, errors)
+
+
+def drop_in(options: argparse.Namespace) -> None:
+    """Our `Nystroem` at its default rule, against the class that it replaces, on MNIST."""
+    full, gamma = workload(options.data, "MNIST")
+
+    def features(kind: Any, x: Tensor, m: int) -> Tensor:
+        model = kind(gamma=gamma, n_components=m, random_state=0)
+        return torch.from_numpy(model.fit_transform(x.numpy()))
+
+    def rows() -> Iterator[list[Any]]:
+        for n, m, repeats in ((50_000, 1000, 2), (10_000, 300, 8), (1797, 100, 15)):
+            own, other = (partial(features, kind, full[:n], m) for kind in (DropIn, Nystroem))
+            errors = [quality(full[:n], side(), gamma)[0] for side in (own, other)]
+            seconds, peer = race(repeats, ours=own, peer=other).values()
+            yield [n, m, seconds, peer, seconds / peer, *errors]
+
+    header = ["n", "m", "ours s", "sklearn s", "ratio", "our error", "sklearn error"]
+    report(options.out, "drop_in", header, rows())
+
+
+def laplacian(options: argparse.Namespace) -> None:
+    """The 1-norm, which no matrix product serves. scikit-learn gets every core."""
+    full = workload(options.data, "MNIST")[0][:10_000]
+    gamma = 1 / float(full.std(0).sum())
+
+    def rows() -> Iterator[list[Any]]:
+        for x in map(full.to, DTYPES):
+            layer = NystromFeatures(784, 1000, kernels.Laplacian(gamma=gamma))
+            peer = Nystroem("laplacian", gamma=gamma, n_components=1000, n_jobs=-1)
+            seconds, other = race(
+                2, ours=partial(layer.fit_transform, x), peer=partial(peer.fit_transform, x.numpy())
+            ).values()
+            yield [str(x.dtype)[6:], seconds, other, other / seconds]
+
+    report(options.out, "laplacian", ["dtype", "oASIS s", "sklearn s", "times faster"], rows())
 
 
 def column_by_column(x: Tensor, m: int, gamma: float) -> Tensor:
@@ -190,19 +224,6 @@ def time_to_error(options: argparse.Namespace) -> None:
     report(options.out, "time_to_error", header, rows())
 
 
-def _training_step(layer: NystromFeatures, batch: Tensor) -> dict[str, float]:
-    landmarks, projection = layer.landmarks.T / (10 * batch.shape[1]), layer.projection
-
-    def steps(function: Any) -> None:
-        for _ in range(50):
-            function(batch.detach().requires_grad_()).sum().backward()
-
-    bare = partial(steps, lambda x: (x @ landmarks).exp() @ projection)
-    return {
-        name: each / 50 for name, each in race(7, ours=partial(steps, layer), peer=bare).items()
-    }
-
-
 def forward(options: argparse.Namespace) -> None:
     """The fitted layer."""
 
@@ -210,33 +231,16 @@ def forward(options: argparse.Namespace) -> None:
         for name in ("MNIST", "diamonds"):
             full, gamma = workload(options.data, name)
             for x in map(full[:50_000].to, DTYPES):
-                make = partial(NystromFeatures, x.shape[1], kernel=kernels.Gaussian(gamma=gamma))
-                layer, peer = (
-                    make(1000).fit(x[:5000]),
-                    Nystroem(gamma=gamma, n_components=1000).fit(x.numpy()),
+                layer = NystromFeatures(x.shape[1], 1000, kernels.Gaussian(gamma=gamma)).fit(
+                    x[:5000]
                 )
-                times = race(6, ours=partial(layer, x), peer=partial(peer.transform, x.numpy()))
-                step = _training_step(make(512).fit(x[:5000]), x[:256])
-                large = [times["ours"], times["peer"], times["peer"] / times["ours"]]
-                yield [
-                    name,
-                    str(x.dtype)[6:],
-                    *large,
-                    1e3 * step["ours"],
-                    1e3 * step["peer"],
-                    step["ours"] / step["peer"],
-                ]
+                peer = Nystroem(gamma=gamma, n_components=1000).fit(x.numpy())
+                seconds, other = race(
+                    3, ours=partial(layer, x), peer=partial(peer.transform, x.numpy())
+                ).values()
+                yield [name, str(x.dtype)[6:], seconds, other, other / seconds]
 
-    header = [
-        "data",
-        "dtype",
-        "forward s",
-        "sklearn s",
-        "times faster",
-        "step ms",
-        "bare step ms",
-        "step ratio",
-    ]
+    header = ["data", "dtype", "forward s", "sklearn s", "times faster"]
     report(options.out, "forward", header, rows())
 
 
@@ -256,33 +260,13 @@ def memory(options: argparse.Namespace) -> None:
     report(options.out, "memory", ["data", "fit_transform", "forward"], rows)
 
 
-def _read_table(path: Path) -> tuple[float, int]:
-    path.with_name("small.csv").write_text("a,b\n1,2\n")
-    read_table(path.with_name("small.csv"), Format(), 1 << 40)
-    read = partial(read_table, path, Format(), 1 << 40)
-    before, peak = peak_memory(read)
-    return race(2, read=read)["read"], peak - before
-
-
-def overheads(options: argparse.Namespace) -> None:
-    """The import, and reading tables."""
+def start_up(options: argparse.Namespace) -> None:
+    """The import, after torch's."""
     code = "import time, torch; t = time.time(); import torch_oasis; print(time.time() - t)"
-    rows: list[list[Any]] = [
-        [
-            "import, after torch",
-            min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3)),
-            None,
-        ]
-    ]
-    with tempfile.TemporaryDirectory() as folder:
-        for n in (50_000, 500_000):
-            np.savetxt(
-                path := Path(folder, "t.csv"), np.random.default_rng(0).random((n, 12)), "%.6f", ","
-            )
-            seconds, size = in_fresh_process(_read_table, path)
-            rows.append([f"read a {n:,} × 12 CSV", seconds, size / 1e6])
-    report(options.out, "overheads", ["task", "seconds", "peak MB"], rows)
+    seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
+    report(options.out, "start_up", ["task", "seconds"], [["import, after torch", seconds]])
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, fit_transform, greedy_peers, time_to_error, forward, memory, overheads)
+    parts = (fit_transform, drop_in, laplacian, greedy_peers, time_to_error, forward, memory)
+    run_parts(__doc__, *parts, start_up)
