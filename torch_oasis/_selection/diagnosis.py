@@ -2,18 +2,66 @@
 
 import math
 
+import torch
+
 from .._runtime import checks
+from ..kernels._expansion import Columns
 from .run import Run
 
 _NEGLIGIBLE = 1e-4
+# Of the largest diagonal entry. Rounding the rows themselves to float32 leaves far less.
+_REAL_DIRECTION = 1e-10
 
 
 class IndefiniteKernelWarning(UserWarning):
     """The kernel matrix is not positive semidefinite."""
 
 
-def check_definite(run: Run, *, strict: bool) -> None:
-    """Warn, or with `strict` raise, if a residual is more negative than round-off explains."""
+class RoundOffWarning(UserWarning):
+    """The dtype is too coarse for some directions of the data."""
+
+
+def diagnose(run: Run, rank: int, *, exhausted: bool, strict: bool) -> None:
+    """Warn of what is amiss. With `strict`, the warnings above are raised instead."""
+    _check_definite(run, strict)
+    _check_reach(run, rank)
+    if not run.scale:
+        checks.warn(
+            "Every diagonal entry of the kernel matrix is zero, so there are no landmarks and all "
+            "features are zero. An adjacency or distance matrix is not a kernel; pass similarities "
+            "in which each row is most like itself, such as adjacency + diag(degrees)."
+        )
+    elif exhausted and run.shard.rows.dtype == torch.float32:
+        _check_round_off(run, strict)
+
+
+def _report(problem: Warning, strict: bool) -> None:
+    if strict:
+        raise problem
+    checks.warn(str(problem), type(problem))
+
+
+def _check_round_off(run: Run, strict: bool) -> None:
+    """In an inner product, one large column can drown the others. float64 shows if it did."""
+    kernel, landmarks = run.basis.kernel, run.basis.points()
+    formula = kernel._formula(landmarks) if kernel._takes_any_dtype else None
+    if formula is None or formula.profile not in ("power", "cosine") or not len(landmarks):
+        return
+    sample = run.shard.sample(64, run.random()).cpu().double()
+    columns = Columns(kernel, landmarks := landmarks.cpu().double())
+    cholesky, failed = torch.linalg.cholesky_ex(columns(landmarks))
+    features = torch.linalg.solve_triangular(cholesky, columns(sample).T, upper=False)
+    left = kernel.diag(sample) - features.square().sum(0)
+    if not failed and left.median() > _REAL_DIRECTION * run.scale:
+        message = (
+            f"float32 round-off hides some directions of the data, so only {len(landmarks)} "
+            "landmarks were found. Standardise the columns, or use float64."
+        )
+        _report(RoundOffWarning(message), strict)
+
+
+def _check_definite(run: Run, strict: bool) -> None:
+    """No residual may be more negative than round-off explains."""
     if (lowest := run.history.lowest) >= -4 * math.sqrt(run.floor * run.scale):
         return
     message = (
@@ -21,13 +69,11 @@ def check_definite(run: Run, *, strict: bool) -> None:
         f"the largest diagonal entry is {run.scale:.3g}. The approximation may be poor; use a "
         "valid kernel, or float64 if this one is valid."
     )
-    if strict:
-        raise IndefiniteKernelWarning(message)
-    checks.warn(message, IndefiniteKernelWarning)
+    _report(IndefiniteKernelWarning(message), strict)
 
 
-def check_reach(run: Run, rank: int) -> None:
-    """Warn if the landmarks explain only themselves."""
+def _check_reach(run: Run, rank: int) -> None:
+    """The landmarks must explain more than themselves."""
     traces = run.history.traces
     others = traces[0] - float(run.basis.cholesky[:rank].square().sum())
     untouched = others > run.scale and traces[rank] > (1 - _NEGLIGIBLE) * others

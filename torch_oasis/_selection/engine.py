@@ -10,7 +10,7 @@ from torch import Tensor
 from .._data import Shard
 from .._runtime.progress import progress_bar
 from ..kernels import Kernel
-from .diagnosis import check_definite, check_reach
+from .diagnosis import diagnose
 from .options import Options
 from .plan import plan
 from .result import Selection, StopReason
@@ -58,8 +58,7 @@ def select(
         tol=options.tol or 0.0,
     )
     rank, reason = _grow(run, options, lambda: time.perf_counter() - started, observer)
-    check_definite(run, strict=options.strict)
-    check_reach(run, rank)
+    diagnose(run, rank, exhausted=reason == "exhausted", strict=options.strict)
     indices = run.basis.indices[:rank].clone() if rule_type.picks_rows else None
     if cheaper is shard or indices is None:
         points = run.basis.points().narrow_copy(0, 0, rank)

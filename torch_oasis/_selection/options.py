@@ -26,7 +26,7 @@ class Options:
     memory_limit: int | None = None
     progress: bool | None = None
     tuning: Tuning = field(default_factory=Tuning)
-    strict: bool = False  # an indefinite kernel raises its warning, for a caller with a fallback
+    strict: bool = False  # a diagnosis raises its warning, for a caller with a fallback
 
     def __post_init__(self) -> None:
         self.num_landmarks = checks.count("num_landmarks", self.num_landmarks)

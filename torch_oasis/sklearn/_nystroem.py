@@ -19,7 +19,7 @@ from .._data import as_rows, as_tensor
 from .._fitting.job import Job
 from .._runtime import checks
 from .._runtime.session import session
-from .._selection.diagnosis import IndefiniteKernelWarning
+from .._selection.diagnosis import IndefiniteKernelWarning, RoundOffWarning
 from .._selection.options import Options
 from .._selection.result import map_of
 from .._selection.rules import RULES
@@ -96,7 +96,9 @@ class Nystroem(kernel_approximation.Nystroem):
         if isinstance(kernel, Precomputed):
             kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
         landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
-        return FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
+        features = FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
+        # A fit that needed float64 for float32 rows left only its normalisation that wide.
+        return features.astype(np.result_type(X.dtype, self.components_.dtype), copy=False)
 
     @_fit_context(prefer_skip_nested_validation=True)
     def _fit(self, X: Any, y: Any) -> Tensor | None:
@@ -130,7 +132,11 @@ class Nystroem(kernel_approximation.Nystroem):
         strict = self.kernel != "precomputed"
         with session(None) as comm:
             options = Options(size, self.method, seed=seed, progress=False, strict=strict)
-            selection, features = Job(X, y, self._kernel(X), options, comm).select()
+            try:
+                selection, features = Job(X, y, self._kernel(X), options, comm).select()
+            except RoundOffWarning:
+                job = Job(X, y, self._kernel(X), options, comm, dtype=torch.float64)
+                selection, features = job.select().selection, None
         # The width is always n_components. Rows that would add nothing get columns of zeros.
         spare = size - selection.rank
         self.normalization_ = np.pad(
@@ -139,7 +145,7 @@ class Nystroem(kernel_approximation.Nystroem):
         if selection.indices is None:
             self.component_indices_ = None
             self.components_ = np.pad(
-                selection.landmarks.numpy(),
+                selection.landmarks.numpy().astype(X.dtype),
                 ((0, spare), (0, 0)),
                 "edge" if selection.rank else "constant",
             )
