@@ -5,7 +5,7 @@ from .convert import as_matrix, as_tensor
 from .gate import Form, Input, admit, as_rows, require_finite
 from .labels import decidable, one_hot
 from .rows import Rows, in_memory, tile_height
-from .shard import Shard, as_input, open_shard, shaped_like
+from .shard import Shard, open_shard
 from .stream import is_stream
 from .targets import Needs
 
@@ -18,7 +18,6 @@ __all__ = [
     "Rows",
     "Shard",
     "admit",
-    "as_input",
     "as_matrix",
     "as_rows",
     "as_tensor",
@@ -28,6 +27,5 @@ __all__ = [
     "one_hot",
     "open_shard",
     "require_finite",
-    "shaped_like",
     "tile_height",
 ]

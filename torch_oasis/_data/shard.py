@@ -14,8 +14,7 @@ from .._runtime.comm import Comm
 from .._runtime.linalg import column_sums
 from .._runtime.precision import widest, working
 from .columns import Names
-from .convert import as_array, as_tensor
-from .gate import Form, as_rows, bad_value, open_source
+from .gate import Form, bad_value, open_source
 from .rows import Rows, in_memory, tile_height
 from .targets import Needs, join_targets, join_weights
 
@@ -67,29 +66,6 @@ class Shard:
         """A point near the mean, rounded so that it does not vary with the sharding."""
         step = self.variance.sqrt().log2().floor().exp2() / 16
         return torch.where(step > 0, (self.mean / step).round() * step, self.mean)
-
-
-def as_input(x: Any, width: int) -> Tensor | Rows:
-    """What a fitted module is called on: a matrix that autograd can follow, or else tiles."""
-    shape = getattr(x, "shape", None)
-    if shape is None and isinstance(x, list | tuple):
-        shape = (x := as_array(x)).shape
-    if shape is None:
-        rows = as_rows(x, width)
-        checks.width(rows.width, width)
-        return rows
-    checks.width(shape[-1] if len(shape) else 0, width)
-    x = x if len(shape) == 2 else as_array(x).reshape(-1, width)
-    return as_tensor(x) if isinstance(x, Tensor) else as_rows(x)
-
-
-def shaped_like(x: Any, result: Tensor) -> Tensor:
-    """A matrix of results, with the leading dimensions of `x` and, for a tensor, its precision."""
-    shape = np.shape(x) if isinstance(x, list | tuple) else getattr(x, "shape", None)
-    if shape is not None:
-        result = result.reshape(*shape[:-1], result.shape[1])
-    floating = isinstance(x, Tensor) and x.is_floating_point() and result.is_floating_point()
-    return result.to(x.dtype) if floating else result
 
 
 def open_shard(
