@@ -9,7 +9,7 @@ from oracles import close, normal
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from torch_oasis import SEED, KernelRidge, NystromFeatures, kernels
+from torch_oasis import SEED, KernelEigen, NystromFeatures, kernels
 
 X = normal(60, 3, dtype=torch.float32)
 LABELS = torch.tensor([3, 10, 2**40 + 7]).repeat(20)
@@ -64,6 +64,8 @@ def test_a_layer_on_meta_gives_shapes():
 def test_from_pretrained():
     transformers = pytest.importorskip("transformers")
 
+    made_earlier = kernels.Gaussian(0.3)
+
     class Backbone(transformers.PreTrainedModel):
         config_class, makers = transformers.PretrainedConfig, ()
 
@@ -74,7 +76,7 @@ def test_from_pretrained():
             self.post_init()
 
     class Extended(Backbone):
-        makers = (MAKERS[0], MAKERS[1], MAKERS[3])
+        makers = (MAKERS[0], MAKERS[1], MAKERS[3], lambda: NystromFeatures(3, 8, made_earlier))
 
     Backbone(transformers.PretrainedConfig()).save_pretrained("backbone")
     model = Extended.from_pretrained("backbone")
@@ -139,9 +141,9 @@ def test_a_refresh_between_forward_and_backward():
     close(torch.autograd.grad(loss, batch)[0], expected, 0)
 
 
-@pytest.mark.parametrize("wrap", [lambda layer: layer, KernelRidge])
+@pytest.mark.parametrize("wrap", [lambda layer: layer, lambda layer: KernelEigen(layer, 2)])
 def test_unused_slots_take_no_room_in_a_file(wrap):
-    model = wrap(NystromFeatures(3, 1000)).fit(X[:12], X[:12, 0])
+    model = wrap(NystromFeatures(3, 1000)).fit(X[:12])
     model.save("model.pt")
     assert Path("model.pt").stat().st_size < 40_000
     same_state(type(model).load("model.pt"), model)
@@ -169,6 +171,7 @@ def test_training_resumes_from_a_scalar_bandwidth():
     same_state(resumed, layer)
 
 
+@pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="no FSDP2 on a CPU")
 @pytest.mark.parametrize("alone", [False, True])
 def test_fsdp2_trains_and_refreshes_as_one_process_does(ranks, alone):
     def run(rank, group):
@@ -213,3 +216,12 @@ def test_ddp_need_not_broadcast_the_buffers(ranks):
         return model.state_dict()
 
     torch.testing.assert_close(*ranks.run(2, run), rtol=0, atol=0)
+
+
+def test_a_stale_state_loaded_in_inference_mode():
+    layer = MAKERS[1]().fit(X)
+    layer.landmarks.data += 0.3
+    layer.save("layer.pt")
+    with torch.inference_mode():
+        found = NystromFeatures.load("layer.pt")(X)
+    close(found, layer(X), 1e-6)

@@ -138,3 +138,12 @@ def test_a_fine_tolerance_holds_in_float32():
     assert (
         (codes.double() @ atoms.double() - signals).norm(dim=1) / signals.norm(dim=1)
     ).max() < 1.01e-4
+
+
+def test_sparse_tensors_are_valid_even_in_rows_that_end_early():
+    dictionary = normal(12, 6)
+    signals = torch.cat([normal(20, 6, seed=1), 2 * dictionary[:3], 0 * dictionary[:1]])
+    with torch.sparse.check_sparse_tensor_invariants():
+        codes = omp(dictionary, signals, 6)
+    close(codes @ dictionary, signals)
+    assert codes[20:].count_nonzero(1).tolist() == [1, 1, 1, 0]

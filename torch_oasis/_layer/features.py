@@ -11,7 +11,7 @@ from .._runtime.session import session
 from .._selection.options import Options
 from ..kernels._names import KernelLike
 from .fitting import LayerFitter, fitter
-from .state import LayerState, feature_map, learns, transform
+from .state import LayerState, feature_map, learns
 
 
 class NystromFeatures(LayerState):
@@ -132,15 +132,6 @@ class NystromFeatures(LayerState):
     def extra_repr(self) -> str:
         method = self._options.method
         return f"in_features={self.in_features}, num_landmarks={self.num_landmarks}, {method=}"
-
-    def _transform(self, x: Any, weight: Tensor | None = None) -> Tensor:
-        return transform(self, x, weight)
-
-    def _job(self, data: Any, targets: Any, comm: Any, options: Any = None, **form: Any) -> Any:
-        return LayerFitter(self, options or self._options).job(data, targets, comm, **form)
-
-    def _install(self, selection: Any, comm: Any) -> None:
-        layer_fitter(self).install(selection, comm)
 
     def _arguments(self) -> dict[str, Any]:
         options = self._options.shared()

@@ -24,6 +24,7 @@ from .._selection.result import Selection, map_of, names_of
 from .._selection.rules import RULES
 from ..kernels._feature_map import FeatureMap
 from .alignment import forget_rows, procrustes
+from .padding import padded
 from .state import LayerState, column_names, feature_map, learns, store
 from .whitening import unexplained_trace, whitening
 
@@ -110,19 +111,16 @@ class LayerFitter:
             )
         m, rank, device = layer.num_landmarks, selection.rank, layer.landmarks.device
         points = selection.landmarks if order is None else selection.landmarks[order]
-        # Unused slots repeat a landmark, so that they do not shift the kernel's centring.
-        landmarks = (
-            points[:1].expand(m, -1).clone() if rank else points.new_zeros(m, layer.in_features)
+        landmarks = padded(
+            "landmarks", points if rank else points.new_zeros(1, layer.in_features), m
         )
-        landmarks[:rank] = points
         indices, used = torch.full((m,), -1, device=device), counter(rank, device)
         if selection.indices is not None and order is None:
             indices[:rank] = selection.indices
         if order is not None or learns(layer):
-            projection = whitening(selection.kernel, landmarks, used).matrix
+            projection = whitening(selection.kernel, landmarks, used).projection
         else:
-            projection = map_of(selection, landmarks.dtype).projection
-            projection = nn.functional.pad(projection, (0, m - rank, 0, m - rank))
+            projection = padded("projection", map_of(selection, landmarks.dtype).projection, m)
         if rotation is None:
             rotation = torch.eye(m, dtype=landmarks.dtype, device=device)
         else:

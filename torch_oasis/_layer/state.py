@@ -18,11 +18,11 @@ from ..kernels._base import Block
 from ..kernels._feature_map import FeatureMap, map_dtype
 from ..kernels._names import KernelLike, as_kernel
 from ..kernels._routes import Route
+from . import padding
 from .whitening import graph_whitening, whitening
 from .witness import Witness, checksum, kernel_state
 
 _DTYPES = (torch.float32, torch.float64)
-_SQUARE = ("projection", "rotation")
 
 
 @dataclass
@@ -132,45 +132,45 @@ class LayerState(RemembersColumns, Model):
         if dtype not in settled.blocks:
             with fitting():
                 settled.blocks[dtype] = self._bound(settled.landmarks, dtype, self._route(dtype))
-        return FeatureMap(
-            kernel, settled.landmarks, own["projection"], dtype, settled.blocks[dtype]
-        )
+        block = settled.blocks[dtype]
+        return FeatureMap(kernel, settled.landmarks, own["projection"], dtype, block)
 
     def _learning_map(self, dtype: torch.dtype) -> FeatureMap:
         """The map as a differentiable function of the landmarks and the kernel."""
         self._settled, landmarks = None, self._points()
-        whitener, reach, is_fitted = whitening(self.kernel, landmarks, self.used)
+        projection, reach, is_fitted = whitening(self.kernel, landmarks, self.used, self.rotation)
         if not is_fitted:
             raise self._unfitted()
-        dtype = map_dtype(dtype, whitener)
+        dtype = map_dtype(dtype, projection)
         block = self._bound(landmarks, dtype, self.kernel._route(reach, dtype, landmarks.device))
-        return FeatureMap(self.kernel, landmarks, self._rotated(whitener), dtype, block)
+        return FeatureMap(self.kernel, landmarks, projection, dtype, block)
 
     def _graph_map(self, dtype: torch.dtype) -> FeatureMap:
         """The map in operations that a compiler, an exporter or `vmap` can follow."""
+        known, recompute = self._graph_plan()
         kernel, landmarks = self.kernel, self._points()
-        learning = any(each.requires_grad for each in (self.landmarks, *kernel.parameters()))
+        tracing.require_count(self.used, self._unfitted_message())
+        projection = self.projection
+        if recompute:
+            projection = graph_whitening(kernel, landmarks, self.used, self.rotation)
+        dtype = map_dtype(dtype, projection)
+        route = self._route(dtype) if known else kernel._route(None, dtype, landmarks.device)
+        block = self._bound(landmarks, dtype, route)
+        return FeatureMap(kernel, landmarks, projection, dtype, block)
+
+    def _graph_plan(self) -> tuple[bool, bool]:
+        """Whether a graph may use the settled routes, and whether it must factorise for itself."""
+        learning = learns(self)
         trainable = learning or len(list(self.parameters())) > 0
         if torch.compiler.is_dynamo_compiling():
             if tracing.COMPILER_PASSES_MODULES and not trainable:
                 _settle_originals(self)
             # The graph outlives this moment, and what is frozen now may be trained between calls.
-            recompute, known = trainable, not trainable
-        else:
-            known = _settle_originals(self)
-            if tracing.is_exported(landmarks):  # ONNX has no factorisation, and no gradients
-                recompute = not known or (learning and not tracing.is_for_onnx())
-            else:
-                recompute = learning or (trainable and (not known or tracing.has_tangents()))
-        tracing.require_count(self.used, self._unfitted_message())
-        projection = self.projection
-        if recompute:
-            projection = self._rotated(graph_whitening(kernel, landmarks, self.used))
-        dtype = map_dtype(dtype, projection)
-        route = self._route(dtype) if known else kernel._route(None, dtype, landmarks.device)
-        return FeatureMap(
-            kernel, landmarks, projection, dtype, self._bound(landmarks, dtype, route)
-        )
+            return not trainable, trainable
+        known = _settle_originals(self)
+        if tracing.is_exported(self.landmarks):  # ONNX has no factorisation, and no gradients
+            return known, not known or (learning and not tracing.is_for_onnx())
+        return known, learning or (trainable and (not known or tracing.has_tangents()))
 
     def _gathered_map(self, dtype: torch.dtype) -> FeatureMap:
         """The map outside a forward pass of FSDP, where the parameters are in shards."""
@@ -186,15 +186,16 @@ class LayerState(RemembersColumns, Model):
             kernel, landmarks = self.kernel, self._points()
             current = checksum(kernel, self.landmarks, self.used)
             if current != self.checksum:
-                projection = self._rotated(whitening(kernel, landmarks, self.used).matrix)
+                projection = whitening(kernel, landmarks, self.used, self.rotation).projection
                 self._assign("projection", projection)
                 self._assign("checksum", current)
             reach, device = kernel._reach(landmarks).tolist(), landmarks.device
             single, double = (kernel._route(reach, each, device) for each in _DTYPES)
             tensors, settings = kernel_state(kernel)
             witness = Witness([*tensors, self.landmarks, self.used, self.checksum], settings)
-        self._routes, self._settled = (single, double), Settled(witness, landmarks, {})
-        return self._settled
+        self._routes = single, double
+        self._settled = settled = Settled(witness, landmarks, {})
+        return settled
 
     def _points(self) -> Tensor:
         """A copy of the landmarks. Mixed precision may have narrowed the parameter."""
@@ -209,29 +210,12 @@ class LayerState(RemembersColumns, Model):
         with full_precision(landmarks.device):
             return self.kernel._bind(landmarks.to(dtype), None, route)
 
-    def _rotated(self, whitener: Tensor) -> Tensor:
-        with full_precision(whitener.device):
-            return whitener @ self.rotation.to(whitener.dtype, copy=True)
-
     def _trimmed(self) -> dict[str, Tensor]:
-        used, parts = max(self.rank, 1), {}
-        for name in ("landmarks", "indices", "projection", "rotation"):
-            tensor = whole(getattr(self, name)).detach()
-            part = tensor[:used, :used] if name in _SQUARE else tensor[:used]
-            if used < self.num_landmarks and torch.equal(self._padded(name, part), tensor):
-                parts[name] = part.clone()
-        return parts
+        state = {name: whole(getattr(self, name)).detach() for name in padding.NAMES}
+        return padding.trimmed(state, self.rank)
 
     def _padded(self, name: str, part: Tensor) -> Tensor:
-        size, used = self.num_landmarks, len(part)
-        if name not in _SQUARE:
-            filler = part[:1] if name == "landmarks" else part.new_full((1,), -1)
-            return torch.cat([part, filler.expand(size - used, *part.shape[1:])])
-        matrix = memory.zeros(size, size, part.dtype, part.device)
-        if name == "rotation":
-            matrix.fill_diagonal_(1)
-        matrix[:used, :used] = part
-        return matrix
+        return padding.padded(name, part, self.num_landmarks)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

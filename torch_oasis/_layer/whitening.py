@@ -1,4 +1,4 @@
-"""The projection L⁻ᵀ, as a differentiable function of the landmarks."""
+"""The projection L⁻ᵀ Q, as a differentiable function of the landmarks."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import move
-from .._runtime.linalg import invert
 from .._runtime.precision import full_precision, widest
 from ..kernels import Kernel
 from ..kernels._base import dense
@@ -17,14 +16,16 @@ _ATTEMPTS = 12
 
 
 class Whitening(NamedTuple):
-    """L⁻ᵀ for the landmarks in use, padded with zeros, and what was read along the way."""
+    """L⁻ᵀ Q, with rows of zeros for unused slots, and what was read along the way."""
 
-    matrix: Tensor
+    projection: Tensor
     reach: Reach | None
     is_fitted: bool
 
 
-def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Whitening:
+def whitening(
+    kernel: Kernel, landmarks: Tensor, rank: Tensor, rotation: Tensor | None = None
+) -> Whitening:
     """A checked result. Unless the first attempt fails, it takes one read from the device."""
     dtype, device = landmarks.dtype, landmarks.device
     # Learned landmarks may drift together. A ridge of one rounding error keeps L finite.
@@ -35,7 +36,7 @@ def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Whitening:
         failed, used, *reach = facts.tolist()
         needed = kernel._route(reach, dtype, device)
         if used < 0 or not (failed or needed > route):
-            return Whitening(_inverted(cholesky, rank).to(dtype), reach, used >= 0)
+            return Whitening(_solved(cholesky.to(dtype), rank, rotation), reach, used >= 0)
         ridge, route = (ridge, needed) if needed > route else (16 * ridge, route)
     raise ValueError(
         "The landmarks' kernel matrix has NaN or is not positive semidefinite. If training "
@@ -43,13 +44,13 @@ def whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Whitening:
     )
 
 
-def graph_whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Tensor:
-    """The same matrix without a look at any value. It gets one attempt, so its ridge is safer."""
+def graph_whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor, rotation: Tensor) -> Tensor:
+    """The projection without a look at any value. It gets one attempt, so its ridge is safer."""
     dtype, device = landmarks.dtype, landmarks.device
     rounding = torch.finfo(_gram_dtype(kernel, landmarks)).eps
     ridge = max(torch.finfo(dtype).eps, 16 * int(landmarks.shape[0]) * rounding)
     cholesky, _ = _factor(kernel, landmarks, rank, ridge, kernel._route(None, dtype, device))
-    return _inverted(cholesky, rank).to(dtype)
+    return _solved(cholesky.to(dtype), rank, rotation)
 
 
 def _gram_dtype(kernel: Kernel, landmarks: Tensor) -> torch.dtype:
@@ -73,10 +74,13 @@ def _factor(
     return cholesky, failure
 
 
-def _inverted(cholesky: Tensor, rank: Tensor) -> Tensor:
-    used = _in_use(cholesky, rank)
+def _solved(cholesky: Tensor, rank: Tensor, rotation: Tensor | None) -> Tensor:
+    if rotation is None:
+        rotation = torch.eye(len(cholesky), device=cholesky.device)
+    wanted = torch.where(_in_use(cholesky, rank)[:, None], rotation.to(cholesky.dtype), 0)
     with full_precision(cholesky.device):
-        return torch.where(used[:, None] & used, invert(cholesky).T, 0)
+        solution: Tensor = torch.linalg.solve_triangular(cholesky.T, wanted, upper=True)
+    return solution
 
 
 def unexplained_trace(kernel: Kernel, landmarks: Tensor, x: Tensor) -> Tensor:
@@ -84,7 +88,7 @@ def unexplained_trace(kernel: Kernel, landmarks: Tensor, x: Tensor) -> Tensor:
     rank = torch.tensor(len(landmarks), device=landmarks.device)
     x, explained = move(x, landmarks.device, landmarks.dtype), 0.0
     if len(landmarks):
-        projection = whitening(kernel, landmarks, rank).matrix
+        projection = whitening(kernel, landmarks, rank).projection
         features = FeatureMap(kernel, landmarks, projection, x.dtype)
         explained = float(features(x).square().sum())
     total = kernel.diag(x).sum()

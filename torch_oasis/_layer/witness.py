@@ -2,11 +2,10 @@
 
 import ctypes
 import zlib
-from operator import is_
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._runtime.averaging import BACKUP, CANARY
 from .._runtime.tracing import modules_in, own_tensors, version
@@ -22,8 +21,13 @@ def kernel_state(kernel: Kernel) -> tuple[list[Tensor], list[Any]]:
     settings: list[Any] = []
     for module in modules_in(kernel):
         tensors += own_tensors(module).values()
-        settings += (module, *map(vars(module).get, _SETTINGS))
+        settings += (module, *_numbers(module))
     return tensors, settings
+
+
+def _numbers(module: nn.Module) -> list[float]:
+    found = map(vars(module).get, _SETTINGS)
+    return [each for each in found if isinstance(each, (int, float))]
 
 
 class Witness:
@@ -35,8 +39,8 @@ class Witness:
     """
 
     def __init__(self, tensors: list[Tensor], settings: list[Any]) -> None:
-        self._tensors, self._settings = tensors, settings
-        self._places = _places(tensors)
+        self._places, self._settings = _places(tensors), settings
+        self._held = [(each, each.detach()) for each in tensors]  # so that no place is used again
         self._memory = [_memory(each) for each in tensors if each.is_cpu]
         self._bytes = [bytearray(each) for each in self._memory]
         self._remote = [each for each in tensors if not each.is_cpu]
@@ -48,10 +52,7 @@ class Witness:
         # Places come first, since memory that has moved must not be read.
         if _places(tensors) != self._places or self._bytes != self._memory:
             return False
-        same_settings = len(settings) == len(self._settings) and all(
-            map(is_, settings, self._settings)
-        )
-        return same_settings and (not self._remote or self._remote_agrees())
+        return settings == self._settings and (not self._remote or self._remote_agrees())
 
     def _remote_agrees(self) -> bool:
         versions = self._trusted_versions()
@@ -85,9 +86,8 @@ def checksum(kernel: Kernel, landmarks: Tensor, rank: Tensor) -> Tensor:
     not survive in a state dict.
     """
     modules, device = list(kernel.modules()), landmarks.device
-    numbers = [vars(module).get(name) for module in modules for name in _SETTINGS]
     kinds = [type(module).__name__ for module in modules]
-    settings = repr([kinds, *(each for each in numbers if isinstance(each, int | float))])
+    settings = repr([kinds, *(each for module in modules for each in _numbers(module))])
     names = [name for name, _ in kernel.named_buffers() if not name.endswith((BACKUP, CANARY))]
     tensors = (landmarks, rank.round().int(), *kernel.parameters(), *map(kernel.get_buffer, names))
     total = torch.tensor(zlib.crc32(settings.encode()), device=device)

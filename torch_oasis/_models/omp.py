@@ -1,6 +1,9 @@
 """Orthogonal matching pursuit on the Gram matrix (Rubinstein, Zibulevsky and Elad, 2008)."""
 
+import threading
+import warnings
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -10,13 +13,14 @@ from .._data import Rows, as_matrix, as_rows, as_tensor, require_finite
 from .._runtime import checks, memory
 from .._runtime.devices import move, supported
 from .._runtime.linalg import inverse_lengths
-from .._runtime.precision import full_precision, widest, working
+from .._runtime.precision import HOST, full_precision, widest, working
 from .._runtime.tracing import is_traced
 from ..kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
 # The Gram matrix holds squares, so in float32 a relative residual below this is mostly round-off.
 _FINEST_SINGLE = 1e-2
+_FILTERS = threading.Lock()
 
 
 class Codes(NamedTuple):
@@ -157,7 +161,9 @@ class Pursuit:
         active, useful = left > enough, 4 * self._noise * energies.sqrt()
         for k in range(most):
             sizes = correlations.abs() if traced else torch.abs(correlations, out=sizes)
-            best = _argmax(sizes if banned is None else sizes.masked_fill_(banned, 0))
+            sizes = sizes if banned is None else sizes.masked_fill_(banned, 0)
+            # No atom comes twice, even in a row that has ended, as the CSR layout demands.
+            best = _argmax(sizes if traced else sizes.scatter_(1, atoms[:, :k], -1))
             overlap = (inverse[:, :k, :k] * gram[best, atoms[:, :k]][:, None]).sum(2)
             fresh = 1 - overlap.square().sum(1)
             # A row ends when its best atom is dependent on its support, or of no use.
@@ -173,7 +179,11 @@ class Pursuit:
             active = active & (left > enough)
             if k + 1 == most or not (traced or active.any()):
                 break
-            correlations -= _weighted_rows(gram, atoms[:, : k + 1], change)
+            if traced or gram.device.type not in ("cpu", "cuda"):
+                correlations -= _weighted_rows(gram, atoms[:, : k + 1], change)
+            else:
+                codes = _compressed(atoms[:, : k + 1], change, len(gram))
+                correlations.addmm_(codes, gram, alpha=-1)
         return atoms, values, left, inverse
 
     def _refit(self, products: Tensor, atoms: Tensor, values: Tensor, inverse: Tensor) -> Tensor:
@@ -193,6 +203,23 @@ def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     if is_traced(weights):  # `vmap` and the exporters lack the fused form
         return (table[rows] * weights[:, :, None]).sum(1)
     return torch.nn.functional.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+
+
+def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
+    """Codes as a CSR matrix, whose product is threaded, and fused with the subtraction."""
+    starts = torch.arange(len(atoms) + 1, device=atoms.device) * atoms.shape[1]
+    columns, order = atoms.sort(1)
+    parts = (starts, columns.ravel(), values.gather(1, order).ravel(), (len(atoms), width))
+    _spend_beta_warning()
+    checked = torch.sparse.check_sparse_tensor_invariants.is_enabled()  # type: ignore[no-untyped-call]
+    return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=checked)
+
+
+@cache
+def _spend_beta_warning() -> None:
+    """torch calls the layout a beta, once. Filtering at each use would not be thread-safe."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        torch.zeros(1, 1, device=HOST).to_sparse_csr()
 
 
 def _argmax(matrix: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .sharding import overwrite
 from .tracing import is_traced, own_tensors, version
 
 BACKUP, CANARY = "_integer_bytes", "_integer_canary"
@@ -28,7 +29,7 @@ class KeepsIntegers(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
-        integral = isinstance(value, Tensor) and value.dtype == torch.int64
+        integral = type(value) is Tensor and value.dtype == torch.int64
         if integral and name != CANARY and not is_traced(value):
             self._mend()
         return value
@@ -56,7 +57,7 @@ class KeepsIntegers(nn.Module):
             joined = own[BACKUP].round().to(torch.uint8).view(torch.int64)
             parts = joined.split([each.numel() for each in integers])
             for each, part in zip(integers, parts, strict=True):
-                each.copy_(part.view_as(each))
+                overwrite(each, part.view_as(each))
         self._back_up()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -23,14 +23,6 @@ class Fitted(KeepsIntegers):
     _wide: ClassVar[bool] = False
     _classes: ClassVar[dict[str, type["Fitted"]]] = {}
 
-    # Whether the module was built with "meta" as the default device, and has had no state since.
-    _deferred = False
-
-    def __init__(self) -> None:
-        super().__init__()
-        if torch.get_default_device().type == "meta":
-            self._deferred = True
-
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("torch_oasis."):
             Fitted._classes[cls.__name__] = cls
@@ -71,27 +63,17 @@ class Fitted(KeepsIntegers):
             self._reset()
         return self
 
-    @property
-    def _is_hf_initialized(self) -> bool:
-        return bool(vars(self).get("_is_hf_initialized", False))
-
-    @_is_hf_initialized.setter
-    def _is_hf_initialized(self, value: bool) -> None:
-        """Hugging Face's `from_pretrained` sets this on each module as its last step.
-
-        By then it has put raw memory in place of every tensor that the checkpoint lacks, and
-        has initialised only the classes that it knows.
-        """
-        vars(self)["_is_hf_initialized"] = value
-        own = own_tensors(self)
-        if self._deferred and not any(each.is_meta for each in own.values()):
-            kept = {
-                name: each.clone() for name, each in own.items() if loaded_by_transformers(each)
-            }
-            self._back_up()
-            self._reset()
-            for name, each in kept.items():
-                self._assign(name, each)
+    def _reset_unloaded(self) -> None:
+        """`_reset` what Hugging Face did not load, here and in the kernels below."""
+        own = own_tensors(self).items()
+        loaded = {name: each.clone() for name, each in own if loaded_by_transformers(each)}
+        self._back_up()
+        self._reset()
+        for name, each in loaded.items():
+            self._assign(name, each)
+        for child in self.children():
+            if isinstance(child, Fitted) and not isinstance(child, Model):
+                child._reset_unloaded()
 
     def _assign(self, name: str, value: Tensor) -> None:
         """Overwrite state in place, so that optimizers and compiled graphs keep seeing it."""
@@ -102,13 +84,13 @@ class Fitted(KeepsIntegers):
             self._back_up()
 
     def _make_room(self, name: str, value: Tensor) -> None:
-        own, self._deferred = getattr(self, name), False
+        own = getattr(self, name)
         dtype = own.dtype
         if own.is_floating_point() and not is_sharded(own):
             dtype = supported(working(own.dtype, value.dtype), own.device)
         shape = value.shape if name in self._resizable else own.shape
         if (dtype, shape) != (own.dtype, own.shape):
-            with torch.inference_mode(False):
+            with torch.inference_mode(own.is_inference()):
                 fresh = (
                     own.detach().to(dtype) if shape == own.shape else own.new_zeros(shape).to(dtype)
                 )
@@ -137,6 +119,7 @@ class Model(Fitted):
     """A fitted module with a format version, which can be saved to a file of its own."""
 
     format_version: Tensor
+    _replaced = False  # whether a loader has put tensors of its own in place of the state
 
     def __init__(self) -> None:
         super().__init__()
@@ -144,7 +127,28 @@ class Model(Fitted):
 
     def _reset(self) -> None:
         super()._reset()
-        self._assign("format_version", counter(storage.FORMAT_VERSION, self.format_version.device))
+        self.format_version.fill_(storage.FORMAT_VERSION)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if name == "format_version" and name in own_tensors(self):
+            self._replaced = True
+        super().register_buffer(name, tensor, persistent)
+
+    @property
+    def _is_hf_initialized(self) -> bool:
+        return bool(vars(self).get("_is_hf_initialized", False))
+
+    @_is_hf_initialized.setter
+    def _is_hf_initialized(self, value: bool) -> None:
+        """Hugging Face's `from_pretrained` sets this on each module as its last step.
+
+        By then it has put raw memory in place of every tensor that the checkpoint lacks, and
+        has initialised only the classes that it knows.
+        """
+        vars(self)["_is_hf_initialized"] = value
+        if self._replaced and not self.format_version.is_meta:
+            self._reset_unloaded()
+        self._replaced = False
 
     def _padded(self, name: str, part: Tensor) -> Tensor:
         """The whole of a tensor of the state, from the leading part that `_trimmed` gave."""
@@ -157,9 +161,6 @@ class Model(Fitted):
     def save(self, path: storage.FilePath) -> None:
         """Write the settings and state to `path`. A failed write leaves the old file."""
         write_model(self, path)
-
-    def _save(self, path: storage.FilePath, **more: Any) -> None:
-        write_model(self, path, **more)
 
     @classmethod
     def load(cls, path: storage.FilePath, *, kernel: Any = None) -> Self:
@@ -179,22 +180,6 @@ class Model(Fitted):
         return module
 
     @classmethod
-    def _restore(cls, content: dict[str, Any], path: storage.FilePath, kernel: Any = None) -> Self:
-        try:
-            module: Self = rebuild(content["module"], kernel, cls)
-            state = dict(content["state"])
-            for key, part in content.get("trimmed", {}).items():
-                owner, _, name = key.rpartition(".")
-                state[key] = cast(Model, module.get_submodule(owner))._padded(name, part)
-            module.load_state_dict(state)
-        except (KeyError, TypeError, AttributeError, RuntimeError) as error:
-            raise ValueError(
-                f"{path} is corrupt: its state does not match its settings. Restore it from a "
-                "copy, or fit again."
-            ) from error
-        return module.cpu()
-
-    @classmethod
     def _kind(cls) -> str:
         return next(base.__name__ for base in cls.__mro__ if base in cls._classes.values())
 
@@ -208,6 +193,7 @@ class Model(Fitted):
             if isinstance(part, Fitted):
                 part._check_shapes(state_dict, f"{prefix}{path}." if path else prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._replaced = False
 
     def _unfitted(self) -> RuntimeError:
         return RuntimeError(self._unfitted_message())
@@ -268,7 +254,19 @@ def read_model(
 ) -> tuple[M, dict[str, Any]]:
     """The model that `write_model` stored, and the file's whole content."""
     content = storage.read(path, cls._kind())
-    return cls._restore(content, path, kernel), content
+    try:
+        model: M = rebuild(content["module"], kernel, cls)
+        state = dict(content["state"])
+        for key, part in content.get("trimmed", {}).items():
+            owner, _, name = key.rpartition(".")
+            state[key] = cast(Model, model.get_submodule(owner))._padded(name, part)
+        model.load_state_dict(state)
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is corrupt: its state does not match its settings. Restore it from a "
+            "copy, or fit again."
+        ) from error
+    return model.cpu(), content
 
 
 def counter(value: int, device: torch.device) -> Tensor:

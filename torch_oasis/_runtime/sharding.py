@@ -31,7 +31,7 @@ def overwrite(tensor: Any, value: Tensor) -> None:
         value = distribute_tensor(
             value.detach().to(tensor.dtype), tensor.device_mesh, tensor.placements
         )
-    with torch.no_grad():
+    with torch.inference_mode(tensor.is_inference()), torch.no_grad():
         tensor.copy_(value)
 
 

@@ -94,9 +94,6 @@ class Selection:
         with fitting(), full_precision(self.cholesky.device):
             return invert(self.cholesky).T.contiguous()
 
-    def _map(self, dtype: torch.dtype) -> FeatureMap:
-        return FeatureMap(self.kernel, self._points, self._projection, dtype)
-
     def _admit(self, x: Any) -> Input:
         return admit(x, self._points.shape[1], self.cholesky.device, self._column_names)
 
@@ -108,7 +105,7 @@ class Selection:
 
 def map_of(selection: Selection, dtype: torch.dtype) -> FeatureMap:
     """The selection's feature map, for rows of `dtype`."""
-    return selection._map(dtype)
+    return FeatureMap(selection.kernel, selection._points, selection._projection, dtype)
 
 
 def names_of(selection: Selection) -> Names:

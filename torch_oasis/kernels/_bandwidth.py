@@ -60,7 +60,7 @@ class Stationary(BuiltIn):
     def _follow(self, dtype: torch.dtype) -> None:
         factor = self.log_factor
         if factor is not None and factor.dtype != dtype and not is_sharded(factor):
-            with torch.inference_mode(False):
+            with torch.inference_mode(factor.is_inference()), torch.no_grad():
                 factor.grad, factor.data = None, factor.detach().to(dtype)
 
     def _check_shapes(self, state_dict: Any, prefix: str) -> None:

@@ -1,5 +1,7 @@
 """What every kernel offers, and the adapter for users' own callables."""
 
+from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
+
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -73,7 +75,7 @@ class Kernel(Fitted):
     def _fit(self, shard: Shard) -> None:
         """Set whatever depends on the data."""
 
-    def _for_selection(self, shard: Shard) -> tuple["Kernel", Shard]:
+    def _for_selection(self, shard: Shard) -> tuple[Kernel, Shard]:
         """An equivalent kernel and rows, for kernels that have a cheaper form on their own data."""
         return self, shard
 
@@ -97,7 +99,7 @@ class Kernel(Fitted):
             if isinstance(child, Kernel):
                 child._follow(dtype)
 
-    def _adopt(self, fitted: "Kernel") -> None:
+    def _adopt(self, fitted: Kernel) -> None:
         """Take over what a fit changed in a `_snapshot`, which is never a parameter."""
         if fitted is not self:
             trained = dict(self.named_parameters(remove_duplicate=False))

@@ -1,5 +1,7 @@
 """The degree-normalised kernel of diffusion maps (Coifman and Lafon, 2006)."""
 
+from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -91,7 +93,7 @@ class Diffusion(Wrapper):
     def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         base, normaliser = self.base._bind(y, origin, route), self._normaliser(y, route)
         scale = normaliser(y)
-        return lambda x, out=None: base(x, out) * scale * normaliser(x)[:, None]
+        return lambda x, out=None: base(x, out) * scale * normaliser(x).unsqueeze(1)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return self.base.diag(x) * self._normaliser(x)(x).square()

@@ -1,5 +1,7 @@
 """Kernels of the inner product between rows."""
 
+from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
+
 from typing import Any
 
 import torch
@@ -41,7 +43,7 @@ class Normalised(Wrapper):
         products, scale = self.base._bind(y, origin, route), inverse_lengths(self.base.diag(y))
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:
-            values, own = products(x, out), inverse_lengths(self.base.diag(x))[:, None]
+            values, own = products(x, out), inverse_lengths(self.base.diag(x)).unsqueeze(1)
             return torch.mul(values * scale if out is None else values.mul_(scale), own, out=out)
 
         return block

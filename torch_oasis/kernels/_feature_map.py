@@ -43,12 +43,14 @@ class FeatureMap:
         x = _cast(x, self.dtype)
         if is_traced(x) or 0 < x.shape[0] < _MANY_ROWS:
             return self._at_once(x)
-        if not len(x) or (x.is_cpu and not self._is_followed(x)):
-            return self.of(in_memory(x))
-        if x.is_sparse or self._is_followed(x):
+        if len(x) and self._is_followed(x):
             return self._at_once(x)
-        result = x.new_empty(len(x), self.projection.shape[1])
-        for span, tile in (rows := in_memory(x)).tiles(self._height(rows)):
+        rows = in_memory(x)
+        if not rows.count or (x.is_cpu and self._kernel._takes_any_dtype):
+            return self.of(rows)
+        # An `Expansion` would wait for a device, and has nothing to offer a user's own kernel.
+        result = self.projection.new_empty(rows.count, self.projection.shape[1])
+        for span, tile in rows.tiles(self._height(rows)):
             result[span] = self._at_once(tile)
         return result
 
@@ -64,10 +66,6 @@ class FeatureMap:
                 # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
                 projection = projection.clone()
             return torch.mm(values, projection)
-
-    @property
-    def _projection(self) -> Tensor:
-        return self.projection
 
     def residuals(self, x: Tensor | Rows) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖². Without gradients, Φ is only held a tile at a time."""

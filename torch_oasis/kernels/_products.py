@@ -150,7 +150,7 @@ def _sums(x: Tensor, y: Tensor, scale: Tensor, power: int) -> Tensor:
     if is_exported(x):  # ONNX has no `cdist`
         width = max(int(y.shape[1]) // _EXPORTED_PIECES, 8)
         pieces = zip(x.split(width, 1), y.split(width, 1), strict=True)
-        terms = (((left[:, None] - right) * scale).abs() ** power for left, right in pieces)
+        terms = (((left.unsqueeze(1) - right) * scale).abs() ** power for left, right in pieces)
         return reduce(torch.add, (each.sum(2) for each in terms))
     mode = "donot_use_mm_for_euclid_dist"
     if x.is_cpu or not needs_gradient(x, y):

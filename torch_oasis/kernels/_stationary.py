@@ -1,5 +1,7 @@
 """Kernels of the distance between rows, measured in bandwidths."""
 
+from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
+
 import math
 from abc import abstractmethod
 from typing import Any
