@@ -12,6 +12,7 @@ from .._data import Input, Needs, RemembersColumns, Shard, admit
 from .._fitting.job import Job
 from .._layer import NystromFeatures, column_names, feature_map, layer_fitter
 from .._layer.state import learns
+from .._runtime import memory
 from .._runtime.comm import Group
 from .._runtime.linalg import add_gram, spans, symmetric
 from .._runtime.module import Model, describe
@@ -22,7 +23,7 @@ from ..kernels._precomputed import Precomputed
 from .weights import as_repeated
 
 # Rows whose products may be summed in float32, before the sum is added to a wider one.
-_RUN = 8192
+_RUN = 16384
 
 
 class Features(NamedTuple):
@@ -40,7 +41,7 @@ class Features(NamedTuple):
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """Each tile's place and features, which are read-only."""
         if self.kept is not None:
-            return ((span, self.kept[span]) for span in spans(len(self.kept), _RUN // 4))
+            return ((span, self.kept[span]) for span in spans(len(self.kept), _RUN // 8))
         return ((span, tile) for span, _, tile in self.map.tiles(self.shard.rows))
 
     def times(self, weight: Tensor) -> Tensor:
@@ -69,8 +70,8 @@ class Features(NamedTuple):
         rows, m = self.shard.rows, self.layer.num_landmarks
         dtype = dtype or (widest(rows.device) if rows.device.type == "cpu" else rows.dtype)
         size = m + (0 if beside is None else beside.shape[1])
-        total = self.zeros(size, size)
-        recent = torch.zeros_like(total, dtype=dtype)
+        total = memory.zeros(size, size, widest(rows.device), rows.device)
+        recent = memory.zeros(size, size, dtype, rows.device)
         room, summed = recent[:0], 0
         for span, tile in self.tiles():
             room = room if len(tile) <= len(room) else recent.new_empty(len(tile), size)

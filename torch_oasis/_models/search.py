@@ -35,7 +35,7 @@ _LANDMARKS = 2000
 _MOST_LANDMARKS = 8000
 _NOVELTY_LANDMARKS = 300  # of the layer in an exact model, which serve only its residuals
 _ROWS_PER_LANDMARK = 20  # among which landmarks are chosen
-_TOL = {True: 1e-2, False: 1e-3}  # for labels and for values: far below what validation can see
+_TOL = {True: 3e-2, False: 1e-3}  # for labels and for values, in either precision
 
 
 class Found(NamedTuple):

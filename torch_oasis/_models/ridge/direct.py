@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Rows
-from ..._runtime.linalg import add_product, invert
+from ..._runtime.linalg import invert, product
 from ..._runtime.precision import widest
 from ...kernels import Kernel
 from ...kernels._expansion import Columns
@@ -56,12 +56,12 @@ class Direct:
     def solve(self, problem: Problem) -> Solution:
         """The weights of the rows, with each left out in turn."""
         inverse, constant, scales = self._inverse, self._constant, self._scales[:, None]
-        whitened = add_product(torch.zeros_like(problem.targets), inverse, scales * problem.targets)
+        whitened = product(inverse, scales * problem.targets)
         precision = constant.square().sum()
         bias = constant @ whitened / precision
         whitened -= torch.outer(constant, bias)
-        solution = add_product(torch.zeros_like(whitened), inverse.T, whitened)
-        diagonal = inverse.square().sum(0) - (constant @ inverse).square() / precision
+        solution = product(inverse.T, whitened)
+        diagonal = inverse.norm(dim=0).square() - (constant @ inverse).square() / precision
         live = problem.weights.nonzero()[:, 0]
         errors, leverages = self._alpha * solution / scales, 1 - self._alpha * diagonal
         held = left_out(problem.take(live), errors[live], leverages[live], self._alpha)

@@ -20,7 +20,7 @@ from .problem import Problem, Solution
 
 DIRECT_ROWS = 4096
 _DIRECT_COPIES = 5  # matrices of n × n numbers that a direct solve holds at once
-_MOST_HIDDEN = 2048
+_MOST_HIDDEN = 1500
 _POINTS_AT_ONCE = 4096
 
 

@@ -16,21 +16,19 @@ from ..._selection.engine import select
 from ..._selection.options import Options
 from ..._selection.result import map_of
 from ...kernels import Kernel
-from ...kernels._expansion import Expansion
 from ...kernels._feature_map import FeatureMap
-from .conjugate import Operator, conjugate_gradients, without
+from .conjugate import REMEMBERED, ConjugateGradients, Operator, without
 from .preconditioner import Preconditioner, clusters
 from .problem import HeldOut, Problem, Solution
 from .tiles import Blocks, KernelTiles
 
 BLOCK = 1008  # rows in a tile and in a cluster; a power of two would clash in the cache
 MAX_ITERATIONS = 300
-_MOST_LANDMARKS = 2048
+_MOST_LANDMARKS = 2016
 _FEWEST_LANDMARKS = 64
 _CANDIDATES = 5  # rows that are offered for each landmark
 _COORDINATES = 128  # features by which rows are clustered
-_VALIDATION_TOL = 0.03  # the fit's error is then small beside that on unseen rows
-_VECTORS = 14  # of n × t numbers, that the iteration holds
+_VECTORS = 16  # of n × t numbers, that the iteration holds
 
 
 def solve_iteratively(
@@ -80,8 +78,7 @@ class _System:
         self._progress = False if whole.comm.rank else options.progress
         rank, room = _plan(whole, problem, dtype)
         landmarks, projection = _landmarks(kernel, whole, rank, options.seed, dtype)
-        self._rank, self._features = len(projection), Expansion(kernel, landmarks, projection)
-        lead = min(_COORDINATES, self._rank)
+        lead = min(_COORDINATES, len(projection))
         leading = landmarks.narrow_copy(0, 0, lead), projection[:lead, :lead].contiguous()
         groups = clusters(FeatureMap(kernel, *leading, dtype).of(whole.rows), BLOCK)
         is_hidden = torch.zeros_like(problem.weights).index_fill_(0, hidden, 1)
@@ -93,77 +90,78 @@ class _System:
         self._right = self._scales * self._problem.targets
         self._size = without(self._scales, self._right).norm(dim=0)
         points = [whole.rows.take(each).to(dtype) for each in self._order.split(BLOCK)]
-        self._blocks = Blocks(kernel, points, whole.origin, self._comm)
-        self._tiles = KernelTiles(self._blocks, room)
+        blocks = Blocks(kernel, points, whole.origin, self._comm)
+        self._tiles = KernelTiles(blocks, room)
+        self._preconditioner = Preconditioner(
+            blocks, landmarks, projection, self._scales[:, 0], self._hidden
+        )
 
     def solve(self, alphas: Sequence[float], tol: float) -> Solution:
         """The best solution, with the true relative residual of its worst column."""
-        solution, residual = torch.zeros_like(self._right), self._right.clone()
+        solution, residual = torch.zeros_like(self._right), self._right
         best, last = None, 0.0
         for alpha in sorted(alphas, reverse=True):  # each starts from the smoother one before it
-            residual += (last - alpha) * solution
-            preconditioner, last = None, alpha  # its memory is needed for the next
-            preconditioner = self._preconditioner(alpha)
-            held = self._validate(alpha, preconditioner, solution, residual)
-            loss = float(self._comm.broadcast(residual.new_tensor(held.loss)))
+            residual, last = residual + (last - alpha) * solution, alpha
+            solver = self._solver(alpha, solution, residual)
+            held = self._validate(alpha, solver)
+            solution, residual = solver.solution, solver.residual
+            loss = self._comm.gather_json(held.loss)[0]
             if best is None or loss < best[0]:
-                best = loss, alpha, held, solution.clone(), residual.clone()
-        assert best is not None and preconditioner is not None
+                best = loss, alpha, held, solution, residual
+        assert best is not None
         _, alpha, held, solution, residual = best
         if alpha != last:
-            del preconditioner
-            preconditioner = self._preconditioner(alpha)
-        self._iterate(alpha, preconditioner.inverse(), self._scales, solution, residual, tol)
-        residual = self._right - self._matrix(alpha)(solution)
-        weight = (self._scales * solution)[self._order.argsort()].to(self._dtype)
+            solver = self._solver(alpha, solution, residual)
+        self._run(solver, self._preconditioner.inverse(), self._scales, lambda _: tol, "Solving")
+        # Round-off lets the recurrence drift from the true residual.
+        residual = self._right - self._matrix(alpha)(solver.solution)
+        weight = (self._scales * solver.solution)[self._order.argsort()].to(self._dtype)
         bias, error = _bias(self._scales, residual), self._error(self._scales, residual)
         return Solution(alpha, weight, bias, held, self._iterations, error)
 
-    def _validate(
-        self, alpha: float, preconditioner: Preconditioner, solution: Tensor, residual: Tensor
-    ) -> HeldOut:
+    def _solver(self, alpha: float, solution: Tensor, residual: Tensor) -> ConjugateGradients:
+        self._preconditioner.factorise(alpha)
+        return ConjugateGradients(self._matrix(alpha), solution, residual, self._dtype, self._comm)
+
+    def _validate(self, alpha: float, solver: ConjugateGradients) -> HeldOut:
         """Solve roughly without the hidden rows. Their residuals are then their errors."""
         visible, places = ~self._hidden[:, None], self._hidden_places
-        constant = self._scales * visible
-        inverse = preconditioner.inverse(visible)
-        self._iterate(alpha, inverse, constant, solution, residual, _VALIDATION_TOL, places)
-        errors = residual[places] / self._scales[places] - _bias(constant, residual)
-        rows = self._problem.take(places)
-        return HeldOut(*rows, rows.targets - errors, torch.full_like(rows.weights, math.nan))
+        constant, rows = self._scales * visible, self._problem.take(places)
 
-    def _iterate(
+        def errors(residual: Tensor) -> Tensor:
+            return residual[places] / self._scales[places] - _bias(constant, residual)
+
+        def goal(residual: Tensor) -> float:
+            """A third of the error on unseen rows, which then adds about 5% to it."""
+            unseen = (errors(residual).norm() / rows.targets.norm()).nan_to_num(1)
+            return min(max(self._comm.gather_json(float(unseen))[0] / 3, 1e-4), 0.1)
+
+        inverse = self._preconditioner.inverse(visible)
+        self._run(solver, inverse, constant, goal, f"Validating alpha={alpha:.3g}")
+        predictions = rows.targets - errors(solver.residual)
+        return HeldOut(*rows, predictions, torch.full_like(rows.weights, math.nan))
+
+    def _run(
         self,
-        alpha: float,
+        solver: ConjugateGradients,
         inverse: Operator,
         constant: Tensor,
-        solution: Tensor,
-        residual: Tensor,
-        tol: float,
-        hidden: Tensor | None = None,
+        goal: Callable[[Tensor], float],
+        label: str,
     ) -> None:
-        first = self._iterations
-        label = "Solving" if hidden is None else f"Validating alpha={alpha:.3g}"
-
-        def finished(residual: Tensor) -> bool:
-            error, goal = self._error(constant, residual), tol
-            if hidden is not None:  # where unseen rows are predicted well, the fit must be closer
-                unseen = (
-                    residual[hidden] / self._scales[hidden] - _bias(constant, residual)
-                ).norm()
-                spread = self._problem.targets[hidden].norm()
-                share = float(self._comm.broadcast(unseen / spread).nan_to_num(1))
-                goal = min(tol, max(share / 8, tol / 100))
-            show(round(100 * min(math.log(min(max(error, goal), 1)) / math.log(goal), 1)))
-            if not error > goal or self._iterations - first == MAX_ITERATIONS:
-                return True
-            self._iterations += 1
-            return False
-
-        show: Callable[[int], object]
+        limit = self._iterations + MAX_ITERATIONS
         with progress_bar(self._progress, 100, label) as show:
-            conjugate_gradients(
-                self._matrix(alpha), inverse, constant, solution, residual, finished
-            )
+
+            def finished(residual: Tensor) -> bool:
+                error, tol = self._error(constant, residual), goal(residual)
+                if not error > tol or self._iterations == limit:
+                    show(100)
+                    return True
+                show(round(100 * math.log(min(error, 1)) / math.log(tol)))
+                self._iterations += 1
+                return False
+
+            solver.run(inverse, constant, finished)
 
     def _error(self, constant: Tensor, residual: Tensor) -> float:
         """The largest relative residual of a column, on the rows that take part."""
@@ -174,10 +172,6 @@ class _System:
     def _matrix(self, alpha: float) -> Operator:
         return lambda u: self._scales * self._tiles(self._scales * u) + alpha * u
 
-    def _preconditioner(self, alpha: float) -> Preconditioner:
-        scales = self._scales[:, 0]
-        return Preconditioner(self._blocks, self._features, self._rank, scales, self._hidden, alpha)
-
 
 def _bias(constant: Tensor, residual: Tensor) -> Tensor:
     return constant[:, 0] @ residual / constant.square().sum()
@@ -186,13 +180,14 @@ def _bias(constant: Tensor, residual: Tensor) -> Tensor:
 def _plan(whole: Shard, problem: Problem, dtype: torch.dtype) -> tuple[int, float]:
     """The preconditioner's landmarks, and the bytes left for K. The former saves more time."""
     n, comm, entries = whole.total, whole.comm, whole.rows.entries_per_row
-    own = math.ceil(n / BLOCK / comm.size) * BLOCK
+    own, t = math.ceil(n / BLOCK / comm.size) * BLOCK, problem.targets.shape[1]
 
     def needed(rank: int) -> float:
         rows = n * entries * (whole.rows.dtype.itemsize + dtype.itemsize)
         factors = own * (BLOCK + rank) + 2 * n * min(_COORDINATES, rank) + rank * entries
-        working = 10 * (BLOCK + rank) ** 2 + _VECTORS * 2 * problem.targets.numel()
-        return whole.held_bytes + rows + dtype.itemsize * (factors + working)
+        factors += 8 * (BLOCK + rank) ** 2  # what is held while they are made
+        vectors = n * (_VECTORS * t + 2 * REMEMBERED)
+        return whole.held_bytes + rows + dtype.itemsize * factors + 8 * vectors
 
     rank = min(n // 8, _MOST_LANDMARKS)
     while rank > _FEWEST_LANDMARKS and needed(rank) > whole.memory_limit:

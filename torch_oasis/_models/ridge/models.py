@@ -12,7 +12,7 @@ from ..._data import Input, decidable
 from ..._layer import NystromFeatures, feature_map, layer_fitter
 from ..._runtime import checks, storage
 from ..._runtime.comm import Group
-from ..._runtime.linalg import add_product
+from ..._runtime.linalg import product
 from ..._runtime.module import read_model
 from ..._runtime.precision import full_precision, working
 from ...kernels._precomputed import Precomputed
@@ -212,7 +212,7 @@ class KernelRidge(_Ridge):
         result = root.new_empty(rows.count)
         for span, x, tile in features.tiles(rows):
             unexplained = (kernel.diag(x) - tile.square().sum(1)).clamp(min=0)
-            spread = add_product(torch.zeros_like(tile), tile - mean, root)
+            spread = product(tile - mean, root)
             result[span] = unexplained + floor + spread.square_().sum(1)
         return result
 
@@ -225,8 +225,8 @@ class KernelRidgeClassifier(_Ridge):
         alpha: One penalty, or several to choose among; see `KernelRidge`, also for `exact`.
         class_weight: A factor on the rows of each label, as a dict, or `"balanced"` to give all
             classes the same total weight.
-        tol: The relative residual at which a large exact solve stops. By default it is 1e-2 for
-            float32 rows and 1e-4 for float64.
+        tol: The relative residual at which a large exact solve stops. By default it is 0.03 for
+            float32 rows and 1e-3 for float64.
 
     Attributes:
         classes: The labels, in the order of the scores that calling the model gives.
@@ -237,7 +237,7 @@ class KernelRidgeClassifier(_Ridge):
     classes: Tensor
     class_weight: ClassWeight = None
     _resizable = ("weight", "bias", "chosen_alpha", "classes", *_Ridge._optional)
-    _default_tol = (1e-2, 1e-4)
+    _default_tol = (3e-2, 1e-3)
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.devices import factorise
-from ..._runtime.linalg import add_product, invert
+from ..._runtime.linalg import invert, product
 from ..._runtime.precision import widest
 from ...kernels._precomputed import Precomputed
 from ..base import Features
@@ -93,17 +93,16 @@ class _NormalEquations:
         scatter = products.addr_(means, means, alpha=-float(self._count))
         self.mean, self._centre = means[:m], means[m:-1]
         noise = float(m * torch.finfo(scatter.dtype).eps * self._squares.max())
-        self._basis, self._gains = _inverses(scatter[:m, :m], alphas, noise)
-        self._projected = self._basis.T @ scatter[:m, m:-1]
+        gram, cross = scatter[:m, :m], scatter[:m, m:-1]
+        basis, self._gains, self._weights = _solve(gram, cross, alphas, noise, dtype)
+        self._basis = basis.to(dtype)
 
     def solutions(self, samples: Iterator[_Sample]) -> list[Solution]:
         """One for each penalty, with the samples' rows left out in turn."""
-        weights = [self._basis @ (gains[:, None] * self._projected) for gains in self._gains]
-        basis, parts = self._basis.to(self._dtype), []
+        basis, weights, parts = self._basis, self._weights, []
         for problem, tile, unexplained in samples:
             centred = tile - self.mean
-            coordinates = basis.new_zeros(tile.shape)
-            add_product(coordinates, centred.to(basis.dtype), basis)
+            coordinates = product(centred.to(basis.dtype), basis)
             spreads = 1 / self._count + coordinates.square_().to(centred.dtype) @ self._gains.T
             part = []
             for alpha, weight, spread in zip(self._alphas, weights, spreads.T, strict=True):
@@ -118,27 +117,31 @@ class _NormalEquations:
 
     def round_off(self, which: int) -> Tensor:
         """An estimate of the weights' relative error, from the variance inflation factors."""
-        inflation = self._squares * (self._basis.square() @ self._gains[which])
+        inflation = self._squares * (self._basis.square() @ self._gains[which].to(self._dtype))
         return inflation.max() * math.sqrt(len(inflation)) * torch.finfo(self._dtype).eps
 
     def posterior(self, which: int) -> Posterior:
         """The uncertainty of one solution."""
         alpha = self._alphas[which]
-        root = self._basis * (alpha * self._gains[which]).sqrt()
+        root = self._basis * (alpha * self._gains[which]).sqrt().to(self._dtype)
         return Posterior(root, self.mean, alpha / self._count)
 
     def _joined(self, parts: Sequence[HeldOut]) -> HeldOut:
         return HeldOut(*(self._comm.gather(torch.cat(each)) for each in zip(*parts, strict=True)))
 
 
-def _inverses(gram: Tensor, alphas: Sequence[float], noise: float) -> tuple[Tensor, Tensor]:
-    """A basis, and a row of gains for each penalty. Directions below `noise` get none."""
+def _solve(
+    gram: Tensor, cross: Tensor, alphas: Sequence[float], noise: float, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """A basis, good to `dtype`, and each penalty's gains and weights. `noise` gets no gain."""
     if len(alphas) == 1 and alphas[0] > noise:  # a factorisation is ten times cheaper
         penalised = gram.clone()
         penalised.diagonal().add_(alphas[0])
         cholesky, failed = torch.linalg.cholesky_ex(penalised)
         if not failed:
-            return invert(cholesky).T, gram.new_ones(1, len(gram))
+            weight = factorise(torch.cholesky_solve, cross, cholesky)
+            return invert(cholesky.to(dtype)).T, gram.new_ones(1, len(gram)), [weight]
     values, vectors = factorise(torch.linalg.eigh, gram)
     shifted = values.clamp(min=0) + values.new_tensor(alphas)[:, None]
-    return vectors, torch.where(shifted > noise, 1 / shifted, 0)
+    gains, projected = torch.where(shifted > noise, 1 / shifted, 0), vectors.T @ cross
+    return vectors, gains, [vectors @ (each[:, None] * projected) for each in gains]

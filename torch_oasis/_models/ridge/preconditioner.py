@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._runtime import memory
 from ..._runtime.linalg import add_gram, add_product, symmetric
 from ...kernels._expansion import Expansion
 from .conjugate import Operator
@@ -18,6 +19,8 @@ from .direct import inverse_factor
 from .tiles import Blocks
 
 _POWER_STEPS = 8
+# The share of a block's mean residual that is added to it, for the blocks that are left out.
+_COUPLING = 0.1
 
 
 def clusters(coordinates: Tensor, size: int) -> list[Tensor]:
@@ -43,51 +46,54 @@ class Preconditioner:
     """M = L (I + G Gᵀ) Lᵀ, where L Lᵀ is block diagonal and G = L⁻¹ S F.
 
     Args:
-        features: From rows to their part of F.
-        rank: The width of F.
+        landmarks, projection: F is K(x, landmarks) · projection.
         scales: `(n,)`, the diagonal of S.
         hidden: `(n,)`, true for the rows that validation hides. They must come last in each
             block, for then the leading parts of L and G are those of the other rows alone.
     """
 
     def __init__(
-        self,
-        blocks: Blocks,
-        features: Expansion,
-        rank: int,
-        scales: Tensor,
-        hidden: Tensor,
-        alpha: float,
+        self, blocks: Blocks, landmarks: Tensor, projection: Tensor, scales: Tensor, hidden: Tensor
     ) -> None:
-        self._comm, like = blocks.comm, blocks.points[0]
-        self._dtype, self._parts = like.dtype, []
-        grams = scales.new_zeros(2, rank, rank)  # of G's rows that are seen, and that are hidden
-        # Woodbury's formula cancels, by as much as the largest eigenvalue exceeds the shift.
-        traces = [
-            scales[span].square() @ blocks.kernel.diag(x).to(scales.dtype)
-            for span, x in zip(blocks.spans, blocks.points, strict=True)
+        self._blocks, self._comm, self._dtype = blocks, blocks.comm, projection.dtype
+        self._features = Expansion(blocks.kernel, landmarks, projection)
+        self._scales, self._hidden = scales.to(self._dtype)[:, None], hidden
+        self._grams = scales.new_zeros(2, *projection.shape)  # of G's rows: seen, and hidden
+        sizes = [len(blocks.points[block]) for block in blocks.own()]
+        inverses, whitened = (
+            memory.zeros(sum(sizes), width, self._dtype, scales.device).split(sizes)
+            for width in (max(sizes, default=0), len(projection))
+        )
+        self._parts = [
+            (blocks.spans[block], inverse[:, : len(inverse)], part)
+            for block, inverse, part in zip(blocks.own(), inverses, whitened, strict=False)
         ]
-        shift = max(alpha, torch.finfo(like.dtype).eps * float(sum(traces)))
-        for block in blocks.own():
-            x, span = blocks.points[block], blocks.spans[block]
-            scale = scales[span].to(like.dtype)
-            factor = features(x, scale.new_empty(len(x), rank))
-            explained = scale.new_zeros(len(x), len(x))
-            add_gram(explained, factor.T.contiguous())
-            rest = (blocks.columns(block)(x) - symmetric(explained)).mul_(scale)
-            inverse, _ = inverse_factor(rest.mul_(scale[:, None]), shift)
-            whitened = add_product(torch.zeros_like(factor), inverse, factor.mul_(scale[:, None]))
-            self._parts.append((span, inverse, whitened))
-            seen = len(x) - int(hidden[span].sum())
-            for gram, part in zip(grams, (whitened[:seen], whitened[seen:]), strict=True):
-                own = part.new_zeros(rank, rank)
-                add_gram(own, part)
-                gram += own
-        self._seen, self._hidden = (symmetric(each) for each in self._comm.sum(grams))
+        diagonal = torch.cat([blocks.kernel.diag(x) for x in blocks.points])
+        self._trace = float(scales.square() @ diagonal.to(scales.dtype))
+
+    def factorise(self, alpha: float) -> None:
+        """Make L⁻¹ and G for a penalty."""
+        blocks, grams = self._blocks, torch.zeros_like(self._grams, dtype=self._dtype)
+        # Woodbury's formula cancels, by as much as the largest eigenvalue exceeds the shift.
+        shift = max(alpha, torch.finfo(self._dtype).eps * self._trace)
+        for block, (span, inverse, whitened) in zip(blocks.own(), self._parts, strict=True):
+            x, scales = blocks.points[block], self._scales[span]
+            factor = self._features(x, torch.empty_like(whitened))
+            explained = scales.new_zeros(len(x), len(x))
+            add_gram(explained, factor.T)
+            rest = blocks.columns(block)(x).sub_(symmetric(explained))
+            rest.mul_(scales).mul_(scales.T)
+            coupling = _COUPLING * max(float(rest.diagonal().mean()), 0)
+            inverse.copy_(inverse_factor(rest, shift + coupling)[0])
+            add_product(whitened.zero_(), inverse * scales.T, factor)
+            seen = len(x) - int(self._hidden[span].sum())
+            add_gram(grams[0], whitened[:seen])
+            add_gram(grams[1], whitened[seen:])
+        self._grams = self._comm.sum(grams.to(self._grams.dtype))
 
     def inverse(self, visible: Tensor | None = None) -> Operator:
         """M⁻¹, or that of the rows which are `visible`, given as an `(n, 1)` mask."""
-        gram = self._seen + self._hidden if visible is None else self._seen.clone()
+        gram = symmetric(self._grams.sum(0) if visible is None else self._grams[0])
         core = inverse_factor(gram, 1.0)[0] if len(gram) else gram
 
         def apply(vectors: Tensor) -> Tensor:

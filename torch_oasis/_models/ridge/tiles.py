@@ -42,7 +42,10 @@ class KernelTiles:
         sizes = [len(each) for each in blocks.points]
         self._scratch = torch.empty(max(sizes) ** 2, dtype=like.dtype, device=like.device)
         self._stored: dict[tuple[int, int], Tensor] = {}
-        self._room = room
+        needed = sum(sizes[row] * size for j, size in enumerate(sizes) for row in blocks.own(j))
+        # One allocation gets huge pages, which are several times quicker to touch.
+        count = min(needed, int(room / like.itemsize))
+        self._unused = memory.zeros(1, count, like.dtype, like.device)[0]
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """K · vectors, on every rank."""
@@ -66,9 +69,8 @@ class KernelTiles:
                 yield row, column, tile
 
     def _space(self, row: int, column: int, height: int, width: int) -> Tensor:
-        like = self._scratch
-        if (size := height * width * like.itemsize) > self._room:
-            return like[: height * width].view(height, width)
-        self._room -= size
-        self._stored[row, column] = memory.zeros(height, width, like.dtype, like.device)
+        if (size := height * width) > len(self._unused):
+            return self._scratch[:size].view(height, width)
+        self._stored[row, column] = self._unused[:size].view(height, width)
+        self._unused = self._unused[size:]
         return self._stored[row, column]
