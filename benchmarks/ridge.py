@@ -132,7 +132,7 @@ def tables(options: argparse.Namespace) -> None:
             x, y, test_x, test_y = table(options.data, name)
             real = y.dtype.kind == "f"
             machine = svm.SVR if real else svm.SVC
-            grid = {"C": [1, 10, 100], "gamma": np.array([0.1, 0.3, 1, 3]) / x.shape[1]}
+            grid = {"C": [0.1, 1, 10, 100], "gamma": np.array([0.1, 0.3, 1, 3]) / x.shape[1]}
             boosting = getattr(ensemble, f"HistGradientBoosting{('Classifier', 'Regressor')[real]}")
             entrants = [
                 KernelRidgeCV() if real else KernelRidgeClassifierCV(),

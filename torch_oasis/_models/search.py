@@ -26,7 +26,7 @@ from .ridge.problem import ClassWeight, HeldOut, classification, regression, shu
 from .weights import as_repeated
 
 # Rows of the sample in each round. The last is only worth its time on large data.
-_ROUNDS = (600, 1500, 4000)
+_ROUNDS = (500, 1200, 4000)
 _LARGE = 16_000
 _FINALISTS = 3
 _ROWS_FOR_RELEVANCE = 20  # for each column

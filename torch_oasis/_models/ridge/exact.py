@@ -108,7 +108,7 @@ def solve_exactly(
         points = points.new_zeros(n, 0)
     elif cheaper is not shard:
         points = shard.take(everything)
-    anchors = drawn[len(hidden) :][:side].sort().values
+    anchors = drawn[len(hidden) :][: side // 2 if len(hidden) else side].sort().values
     support = Support(*_stored(points), anchors, problem.weights[anchors])
     if variances and len(hidden) and not precomputed:
         unseen = in_memory(in_memory(points).take(hidden))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._runtime import memory
 from ..._runtime.comm import Comm
-from ..._runtime.linalg import add_product
+from ..._runtime.linalg import add_both_ways, add_product
 from ...kernels import Kernel
 from ...kernels._expansion import Columns
 
@@ -52,9 +52,11 @@ class KernelTiles:
         spans, narrow = self._blocks.spans, vectors.to(self._scratch.dtype).contiguous()
         total = torch.zeros_like(narrow)
         for row, column, tile in self._tiles():
-            add_product(total[spans[row]], tile, narrow[spans[column]])
-            if row != column:  # the mirror image, while the tile is in cache
-                add_product(total[spans[column]], tile.T, narrow[spans[row]])
+            down, across = spans[row], spans[column]
+            if row == column:
+                add_product(total[down], tile, narrow[across])
+            else:  # and its mirror image, while the tile is in cache
+                add_both_ways(tile, narrow[across], total[down], narrow[down], total[across])
         return self._blocks.comm.sum(total.to(vectors.dtype))
 
     def _tiles(self) -> Iterator[tuple[int, int, Tensor]]:
