@@ -1,4 +1,4 @@
-"""A CNN with a kernel head. The layer and the callback are the only additions."""
+"""A CNN with a kernel head. The head and the callback are the only additions."""
 
 import pytorch_lightning as pl
 import torch
@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_oasis import NystromFeatures
+from torch_oasis import KernelHead
 from torch_oasis.lightning import LandmarkRefresh
 
 
@@ -16,7 +16,7 @@ class Net(pl.LightningModule):
         self.encoder = nn.Sequential(
             nn.Conv2d(1, 16, 3), nn.BatchNorm2d(16), nn.ReLU(), nn.Flatten(), nn.Linear(576, 32)
         )
-        self.head = nn.Sequential(NystromFeatures(32, 64), nn.Linear(64, 10))
+        self.head = KernelHead(32, 10, num_landmarks=64)
 
     def forward(self, images: Tensor) -> Tensor:
         return self.head(self.encoder(images))
@@ -25,9 +25,7 @@ class Net(pl.LightningModule):
         return nn.functional.cross_entropy(self(batch[0]), batch[1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        # The features have norm at most one, so the head wants a larger rate.
-        head = {"params": self.head.parameters(), "lr": 3e-2}
-        return torch.optim.Adam([{"params": self.encoder.parameters()}, head], lr=1e-3)
+        return torch.optim.AdamW(self.parameters(), lr=1e-3)
 
 
 torch.manual_seed(0)

@@ -26,9 +26,12 @@ EXAMPLES = {
     "cluster_moons": 0.99,
     "cnn_refresh": 0.9,
     "denoise_digits": 0.5,
+    "novelty": 0.85,
+    "plain_loop": 0.88,
     "pretrained": 0.8,
     "sparse_codes": 0.85,
     "swiss_roll": 0.99,
+    "text_classifier": 0.85,
 }
 
 
@@ -55,8 +58,6 @@ def test_docstrings():
     "name", sorted({p.stem for p in ROOT.glob("examples/*.py")} - {"distributed"})
 )
 def test_examples(name, capsys, monkeypatch):
-    if name == "pretrained":
-        pytest.importorskip("transformers", reason="needs the pretrained extra, and a download")
     monkeypatch.setattr(sys, "argv", [name, "20000"])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert float(capsys.readouterr().out.split()[-1]) > EXAMPLES[name]
