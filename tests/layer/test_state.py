@@ -149,26 +149,16 @@ def test_unused_slots_take_no_room_in_a_file(wrap):
     same_state(type(model).load("model.pt"), model)
 
 
-def test_training_resumes_from_a_scalar_bandwidth():
-    """Release 0.1 stored the factor as a float64 scalar, and its optimizers' averages likewise."""
-
-    def step(layer, optimizer):
-        optimizer.zero_grad()
-        layer(X).sum().backward()
-        optimizer.step()
-
-    layer, resumed = MAKERS[1]().fit(X), MAKERS[1]()
-    optimizer, again = torch.optim.Adam(layer.parameters()), torch.optim.Adam(resumed.parameters())
-    step(layer, optimizer)
-    state, averages = copy.deepcopy((layer.state_dict(), optimizer.state_dict()))
-    state["kernel.log_factor"] = state["kernel.log_factor"][0].double()
-    for name in ("exp_avg", "exp_avg_sq"):
-        averages["state"][1][name] = averages["state"][1][name][0].double()
-    resumed.load_state_dict(state)
-    again.load_state_dict(averages)
-    step(layer, optimizer)
-    step(resumed, again)
-    same_state(resumed, layer)
+def test_training_resumes_from_the_first_release_and_its_scalar_bandwidth():
+    stored = torch.load(Path(__file__).parents[1] / "fixtures/v1/resumable.pt", weights_only=True)
+    layer = NystromFeatures(3, 6, kernels.Gaussian(learnable=True), learn_landmarks=True)
+    optimizer = torch.optim.AdamW(layer.parameters())
+    layer.load_state_dict(stored["layer"])
+    optimizer.load_state_dict(stored["optimizer"])
+    layer(stored["x"]).sum().backward()
+    optimizer.step()
+    close(layer(stored["x"]), stored["next"], 1e-5)
+    assert [(each.ndim, each.dtype) for each in layer.kernel.parameters()] == [(1, torch.float32)]
 
 
 @pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="no FSDP2 on a CPU")

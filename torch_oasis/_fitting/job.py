@@ -9,6 +9,7 @@ from .._runtime.module import describe
 from .._runtime.precision import full_precision
 from .._selection.engine import Observer, Outcome, select
 from .._selection.options import Options
+from .._selection.result import name_columns
 from .._selection.rules import RULES
 from ..kernels import Kernel
 
@@ -52,5 +53,5 @@ class Job:
                 observer=observer,
                 padded=padded,
             )
-        outcome.selection._column_names = self.shard.column_names
+        name_columns(outcome.selection, self.shard.column_names)
         return outcome

@@ -138,7 +138,7 @@ class SEED(RemembersColumns, Model):
         members, classes = one_hot(self.labels, Comm())
         gram, labels = self._gram(self.atoms), []
         for pursuit, products, energies in self._tiles(given):
-            codes = pursuit(products, energies)
+            codes = pursuit(products, _bounded(energies))
             own = members[codes.atoms] * codes.values[:, :, None]  # (n, sparsity, classes)
             inner = gram[codes.atoms[:, :, None], codes.atoms[:, None]].to(own.dtype)
             pull = 2 * products.gather(1, codes.atoms)[:, :, None]
@@ -206,7 +206,7 @@ class SEED(RemembersColumns, Model):
         The codes are those of rows and atoms of unit length.
         """
         for pursuit, products, energies in self._tiles(given):
-            scales = inverse_lengths(energies)[:, None]
+            scales = inverse_lengths(_bounded(energies))[:, None]
             cosines = products * pursuit.scales * scales
             own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
             codes = pursuit(products, energies, own)
@@ -227,6 +227,12 @@ class SEED(RemembersColumns, Model):
     def _arguments(self) -> dict[str, Any]:
         names = ("in_features", "num_atoms", "sparsity", "tol", "kernel")
         return {name: getattr(self, name) for name in names}
+
+
+def _bounded(energies: Tensor) -> Tensor:
+    """Refuse rows whose squares overflow, since their codes would be zero whatever they hold."""
+    decidable(energies[:, None])
+    return energies
 
 
 fitter.register(SEED, AtomFitter)

@@ -111,3 +111,8 @@ def map_of(selection: Selection, dtype: torch.dtype) -> FeatureMap:
 def names_of(selection: Selection) -> Names:
     """The names of the fitted columns, if they had any."""
     return selection._column_names
+
+
+def name_columns(selection: Selection, names: Names) -> None:
+    """Have later tables matched to these columns."""
+    selection._column_names = names
