@@ -211,7 +211,7 @@ def _compressed(atoms: Tensor, values: Tensor, width: int) -> Tensor:
     columns, order = atoms.sort(1)
     parts = (starts, columns.ravel(), values.gather(1, order).ravel(), (len(atoms), width))
     _spend_beta_warning()
-    checked = torch.sparse.check_sparse_tensor_invariants.is_enabled()  # type: ignore[no-untyped-call]
+    checked = torch.sparse.check_sparse_tensor_invariants.is_enabled()
     return torch.sparse_csr_tensor(*parts, device=atoms.device, check_invariants=checked)
 
 

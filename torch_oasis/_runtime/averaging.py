@@ -29,8 +29,9 @@ class KeepsIntegers(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
-        integral = type(value) is Tensor and value.dtype == torch.int64
-        if integral and name != CANARY and not is_traced(value):
+        if type(value) is not Tensor or value.dtype != torch.int64:
+            return value
+        if name != CANARY and not is_traced(value):
             self._mend()
         return value
 
