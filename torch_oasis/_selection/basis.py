@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._runtime.precision import HOST
 from ..kernels import Kernel
+from ..kernels._expansion import Columns, formula_of
 
 
 class Basis:
@@ -12,7 +13,7 @@ class Basis:
 
     def __init__(self, kernel: Kernel, origin: Tensor, capacity: int, like: Tensor) -> None:
         self.kernel, self.origin, self.capacity = kernel, origin, capacity
-        self.size = 0
+        self.size, self.formula = 0, formula_of(kernel, like)
         self.indices = torch.empty(capacity, dtype=torch.int64, device=like.device)
         self.cholesky = torch.zeros(capacity, capacity, dtype=like.dtype, device=like.device)
         self._blocks = {0: like}
@@ -28,6 +29,10 @@ class Basis:
     def points(self, start: int = 0) -> Tensor:
         """The landmarks from `start`, which must be a size that the basis once had."""
         return torch.cat([block for first, block in self._blocks.items() if first >= start])
+
+    def columns(self, points: Tensor) -> Columns:
+        """The kernel against some points."""
+        return Columns(self.kernel, points, self.origin, self.formula)
 
     def chosen(self) -> Tensor:
         """The landmarks' global indices, on the host."""

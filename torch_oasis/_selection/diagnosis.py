@@ -43,8 +43,7 @@ def _report(problem: Warning, strict: bool) -> None:
 
 def _check_round_off(run: Run, strict: bool) -> None:
     """In an inner product, one large column can drown the others. float64 shows if it did."""
-    kernel, landmarks = run.basis.kernel, run.basis.points()
-    formula = kernel._formula(landmarks) if kernel._takes_any_dtype else None
+    kernel, formula, landmarks = run.basis.kernel, run.basis.formula, run.basis.points()
     if formula is None or formula.profile not in ("power", "cosine") or not len(landmarks):
         return
     sample = run.shard.sample(64, run.random()).cpu().double()

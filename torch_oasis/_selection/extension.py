@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._native import Fused, Tally
 from .._runtime.linalg import PANEL, invert, spans
-from ..kernels._expansion import Columns
 from .basis import Basis
 
 _VECTOR_BYTES = 32
@@ -41,7 +40,7 @@ class Extension(ABC):
 
 def extension(basis: Basis, start: int) -> Extension:
     """The extension by the landmarks from `start` on."""
-    fused = Columns(basis.kernel, basis.points(start), basis.origin).fused(basis.cholesky)
+    fused = basis.columns(basis.points(start)).fused(basis.cholesky)
     return _Compiled(fused, basis, start) if fused else _Torch(basis, start)
 
 
@@ -70,7 +69,7 @@ class _Torch(Extension):
     def __init__(self, basis: Basis, start: int) -> None:
         self._new, self._capacity = slice(start, basis.size), basis.capacity
         points, rows = _padded(basis, start)
-        self._columns = Columns(basis.kernel, points, basis.origin)
+        self._columns = basis.columns(points)
         self._earlier, corner = rows[:, :start].T, rows[:, start:]
         # A product with the small inverse runs up to three times as fast as a solve.
         self._panels = [

@@ -44,7 +44,7 @@ class History:
         summed = [explained, values.clamp(min=0).sum()[None]]
         maximised = [peaks, torch.stack([highest, -lowest, values.new_tensor(seconds)])]
         everyone = self._comm.gather(torch.cat(summed + maximised)[None]).cpu().double().numpy()
-        sums, maxima = np.hsplit(everyone, [len(explained) + 1])
+        sums, maxima = everyone[:, : len(explained) + 1], everyone[:, len(explained) + 1 :]
         *largest, negative, self.seconds = maxima.max(0)
         # Summed backwards from the final trace, so that small traces keep their digits.
         self.traces = np.append(self.traces, sums.sum(0)[::-1].cumsum()[::-1])

@@ -13,7 +13,6 @@ from .._native import Tally
 from .._runtime.comm import Comm
 from .._runtime.devices import move
 from .._runtime.linalg import add_product, spans
-from ..kernels._expansion import Columns
 from .basis import Basis
 from .extension import extension
 
@@ -118,7 +117,7 @@ class Residuals:
 
     def kernel_block(self, other: "Residuals", basis: Basis) -> Tensor:
         """The block of K between two pools."""
-        return Columns(basis.kernel, other.points(), basis.origin)(self.points()).contiguous()
+        return basis.columns(other.points())(self.points()).contiguous()
 
     def unexplained(self, block: Tensor, other: "Residuals") -> Tensor:
         """Turn a `kernel_block` into that of the residual matrix K − F Fᵀ, in place."""

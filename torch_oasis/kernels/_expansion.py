@@ -8,20 +8,35 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._native import Fused
+from .._native import Formula, Fused
 from .._runtime.linalg import times_upper
 from .._runtime.precision import full_precision
 from ._base import Block, Kernel
 
 
-class Columns:
-    """K(x, points) for many tiles of rows. `origin` is as in `Kernel._bind`."""
+def formula_of(kernel: Kernel, points: Tensor) -> Formula | None:
+    """What the core is to compute for rows like these, unless the kernel is the user's own."""
+    with torch.no_grad():
+        return kernel._formula(points) if kernel._takes_any_dtype else None
 
-    def __init__(self, kernel: Kernel, points: Tensor, origin: Tensor | None = None) -> None:
+
+class Columns:
+    """K(x, points) for many tiles of rows.
+
+    Args:
+        origin: As in `Kernel._bind`.
+        formula: From `formula_of`, if the caller has it already.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Tensor,
+        origin: Tensor | None = None,
+        formula: Formula | None = None,
+    ) -> None:
         self._kernel, self._points, self._origin = kernel, points, origin
-        with torch.no_grad():
-            formula = kernel._formula(points) if kernel._takes_any_dtype else None
-        self._fused = Fused.of(formula, points, origin)
+        self._fused = Fused.of(formula or formula_of(kernel, points), points, origin)
 
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         """The dense `(len(x), m)` values, in `out` if it is given."""

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..._data import Shard, one_hot
 from ..._runtime.linalg import add_product, product
 from ..._runtime.precision import widest
-from ...kernels._expansion import Columns
 from ..elimination import Array, Elimination
 from ..residuals import Residuals
 from ..run import Run
@@ -99,7 +98,7 @@ class Supervised(Rule):
         """RᵀR, Rᵀ[1, F] and Rᵀ errors, where R holds the candidates' residual columns."""
         run, dtype = self.run, self.scoring_dtype()
         pool = pool.to(dtype)
-        kernel = Columns(run.basis.kernel, pool.points(), run.basis.origin)
+        kernel = run.basis.columns(pool.points())
         widths = [len(pool), 1 + run.basis.size, errors.shape[1]]
         sums = self._gram.new_zeros(len(pool), sum(widths))
         for span, x, features in run.residuals.tiles(run.basis):
