@@ -1,4 +1,4 @@
-"""`torch-oasis demo`: the methods side by side, each feeding a classifier."""
+"""`torch-oasis demo`: the methods side by side, and then beside their peers."""
 
 import argparse
 import time
@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import KernelRidgeClassifier, NystromFeatures, approximation_error, select_landmarks
+from .. import (
+    KernelRidgeClassifier,
+    NystromFeatures,
+    _native,
+    approximation_error,
+    select_landmarks,
+)
 from . import datasets
 
 _LANDMARKS = 200
@@ -16,23 +22,21 @@ _METHODS = ("oasis", "uniform", "trace", "supervised")
 
 def add_parser(commands: Any) -> argparse.ArgumentParser:
     """Declare the command."""
-    return commands.add_parser("demo", help="compare oASIS with uniform sampling")
+    return commands.add_parser("demo", help="see what the library does, beside its peers")
 
 
 def run(options: argparse.Namespace) -> None:
     """Print the comparison."""
     try:
-        name, (x, y) = "Handwritten digits (UCI, from scikit-learn)", datasets.digits()
+        (x, y), has_sklearn = datasets.digits(), True
+        name = "Handwritten digits (UCI, from scikit-learn)"
     except ImportError:
-        name, (x, y) = (
-            "Generated clusters (the sklearn extra has real digits)",
-            datasets.uneven_clusters(),
-        )
+        (x, y), has_sklearn = datasets.uneven_clusters(), False
+        name = "Generated clusters (the sklearn extra has real digits)"
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
     test, train = order.tensor_split([len(x) // 4])
-    print(
-        f"{name}: {len(train):,} training rows, {len(test):,} test rows, {_LANDMARKS} landmarks\n"
-    )
+    print(f"{name}: {len(train):,} training rows, {len(test):,} test rows, {_LANDMARKS} landmarks")
+    print(f"Running on: {_native.describe()}")
     print(f"{'method':<12}{'kernel error':>14}{'worst row':>12}{'test accuracy':>16}{'time':>10}")
     select_landmarks(x[train], _LANDMARKS)  # the first call pays for starting threads
     for method in _METHODS:
@@ -50,3 +54,8 @@ def run(options: argparse.Namespace) -> None:
         "\nKernel error is the relative Frobenius error, and worst row the largest residual."
         "\noasis aims at the worst row, trace at the kernel error, and supervised at the labels."
     )
+    if has_sklearn:
+        from .peers import Labelled, comparisons
+
+        for line in comparisons(Labelled(x[train], y[train]), Labelled(x[test], y[test])):
+            print(line, flush=True)
