@@ -25,4 +25,6 @@ core = Extension(
     optional=not STRICT,  # with no compiler, torch does all the work
 )
 
-setup(ext_modules=[core], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+# Forced, since objects left in build/ may come from another compiler or other flags.
+options = {"build_ext": {"force": True}, "bdist_wheel": {"py_limited_api": "cp311"}}
+setup(ext_modules=[core], options=options)
