@@ -57,10 +57,12 @@ class Encoder:
 
     def _one_hot(self, block: Any) -> Any:
         parts = []
-        for codes, levels in zip(np.hsplit(block, block.shape[1]), self._levels, strict=True):
-            members = codes if levels is None else codes == np.arange(len(levels))
-            parts.append(np.where(np.isnan(codes), np.nan, members))
-        return np.hstack(parts)
+        for column, levels in zip(block.T, self._levels, strict=True):
+            if levels is not None:
+                members = column == np.arange(len(levels))[:, None]
+                column = np.where(np.isnan(column), np.nan, members)
+            parts.append(column)
+        return np.vstack(parts).T
 
 
 def _match(table: Table, preparation: Preparation) -> list[str]:

@@ -1,6 +1,7 @@
 """One rank's share of several tables, prepared a tile at a time."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -86,16 +87,11 @@ class TableRows(Rows):
                 f"{target.name!r}; pass --missing impute, which drops just the rows without one."
             )
         totals = torch.zeros(2, self.width, dtype=torch.float64, device=HOST)
-        room = memory.zeros(self.count * self._holds, self.width, self._read_dtype, HOST)
-        filled = 0
-        for span, x in self._read(share.numbers, tile_height(4 * self.entries_per_row)):
+        room = self._room(self.count) if self._holds else None
+        for span, x in self._read(share.numbers, tile_height(4 * self.entries_per_row), room):
             self.digest += of_rows(x, share.numbers[span]) if digest else 0
             complete = self._examine(x, share.numbers[span], totals)
             keep[span] &= complete | (policy != "drop")
-            if self._holds:
-                kept = x if keep[span].all() else x[torch.from_numpy(keep[span])]
-                room[filled : filled + len(kept)] = kept
-                filled += len(kept)
         sums, gaps = share.comm.sum(totals)
         if learn and not self.is_sparse:
             self.preparation.fill = (sums / (share.total - gaps).clamp(min=1)).tolist()
@@ -104,7 +100,7 @@ class TableRows(Rows):
         share.numbers = share.numbers[keep]
         if target is not None:
             target.values = target.values[keep]
-        self._held = in_memory(room[:filled]) if self._holds else None
+        self._held = None if room is None else in_memory(_compacted(room, keep))
 
     def standardize(self) -> None:
         """Scale the features to unit variance, and centre them unless they are sparse."""
@@ -117,44 +113,61 @@ class TableRows(Rows):
         self.dtype = dtype
         self._adopt()
 
-    def _read(self, numbers: Any, height: int) -> Iterator[tuple[slice, Tensor]]:
-        """Tiles of the given height, from the files' blocks of whatever height."""
+    def _read(
+        self, numbers: Any, height: int, room: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Tiles of the given height, from the files' blocks. `room` is a place for them all."""
         blocks = (
             block
             for table, rows in self.share.split(numbers)
             for block in self._encoders[table].scan(rows)
         )
-        block, used = np.zeros(0), 0
-        for span in spans(len(numbers), height):
-            size, filled, pieces = span.stop - span.start, 0, []
-            while filled < size:
-                if used == block.shape[0]:
-                    block, used = next(blocks), 0
-                piece = block[used : used + size - filled]
-                pieces.append(piece)
-                used, filled = used + piece.shape[0], filled + piece.shape[0]
-            yield span, self._joined(pieces)
+        rest: Any = np.zeros(0)  # of the last block
 
-    def _joined(self, pieces: list[Any]) -> Tensor:
+        def pieces(size: int) -> Iterator[Any]:
+            nonlocal rest
+            while size:
+                block = rest if rest.shape[0] else next(blocks)
+                piece, rest = block[:size], block[size:]
+                size -= piece.shape[0]
+                yield piece
+
+        for span in spans(len(numbers), height):
+            size = span.stop - span.start
+            yield span, self._joined(pieces(size), size, None if room is None else room[span])
+
+    def _joined(self, pieces: Iterator[Any], size: int, room: Tensor | None) -> Tensor:
         if self.is_sparse:
-            return torch.cat([as_tensor(piece).to(self._read_dtype) for piece in pieces]).coalesce()
-        return as_tensor(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
+            return torch.cat([as_tensor(each).to(self._read_dtype) for each in pieces]).coalesce()
+        first = next(pieces)
+        if room is None and len(first) == size:
+            return as_tensor(first)
+        # Each piece is let go as soon as it is copied, since a tile may be much of the limit.
+        tile, filled = self._room(size) if room is None else room, 0
+        for piece in chain([first], pieces):
+            tile.numpy()[filled : filled + len(piece)] = piece
+            filled += len(piece)
+        return tile
+
+    def _room(self, count: int) -> Tensor:
+        return memory.zeros(count, self.width, self._read_dtype, HOST)
 
     def _examine(self, x: Tensor, numbers: Any, totals: Tensor) -> Any:
         """Add a tile to the columns' sums and gaps, and tell which of its rows are complete."""
-        values = x.values() if x.is_sparse else x
-        sums = values.sum(0, dtype=torch.float64)
-        if sums.isfinite().all():
-            totals[0] += 0 if x.is_sparse else sums
+        if x.is_sparse:
+            if (bad := ~x.values().isfinite()).any():
+                self._refuse(numbers, x.indices()[:, bad].T, x.values()[bad])
             return True
-        bad = ~values.isfinite()
-        refused = self.preparation.missing == "error" or x.is_sparse or values.isinf().any()
-        if refused and bad.any():
-            self._refuse(
-                numbers, x.indices()[:, bad].T if x.is_sparse else bad.nonzero(), values[bad]
-            )
-        totals += torch.stack([x.nansum(0, dtype=torch.float64), bad.sum(0)])
-        return ~bad.any(1).numpy()
+        sums, complete = x.sum(0, dtype=torch.float64), np.ones(len(x), bool)
+        if len(odd := (~sums.isfinite()).nonzero()[:, 0]):
+            values = x[:, odd]
+            gaps = values.isnan()
+            if values.isinf().any() or (gaps.any() and self.preparation.missing == "error"):
+                self._refuse(numbers, (bad := ~x.isfinite()).nonzero(), x[bad])
+            sums[odd], complete = values.nansum(0, dtype=torch.float64), ~gaps.any(1).numpy()
+            totals[1, odd] += gaps.sum(0)
+        totals[0] += sums
+        return complete
 
     def _adopt(self) -> None:
         own = self.preparation
@@ -213,3 +226,13 @@ class TableRows(Rows):
             )
         if imputed:
             checks.warn(f"Missing values in {names} are filled with the column's mean.")
+
+
+def _compacted(rows: Tensor, keep: Any) -> Tensor:
+    """The kept rows, moved to the front. They ascend, so none is overwritten before it moves."""
+    if keep.all():
+        return rows
+    positions = torch.from_numpy(np.flatnonzero(keep))
+    for span in spans(len(positions), tile_height(rows.shape[1])):
+        rows[span] = rows[positions[span]]
+    return rows[: len(positions)]

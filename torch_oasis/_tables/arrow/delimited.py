@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import reduce
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -37,13 +37,18 @@ def read_delimited(path: Path, text: bytes, form: Format) -> Table:
     return _TextTable(_Text(path, text, form), form)
 
 
+class _Parsed(NamedTuple):
+    columns: list[Any]
+    texts: list[Any]  # the cells of those that are not floats, perhaps without repeats
+    decimal: str
+
+
 class _Text:
     """A file's text, with what its first lines show."""
 
     def __init__(self, path: Path, text: bytes, form: Format) -> None:
         self.path, self.text, self._form = path, text, form
         self._dialect, size = detect_dialect(text, form), sample_size(text, form.skip_rows)
-        self._has_quotes = self._dialect.quote.encode() in text
         filled = (record for record in self._records(form.skip_rows) if is_filled(record[1]))
         head = list(islice(filled, size))
         self.header, self._width, self._start = detect_layout(path, head, form)
@@ -52,6 +57,8 @@ class _Text:
             raise ValueError(
                 f"{path} holds no rows of data; check the file, --skip-rows and --no-header."
             )
+        self._offset = sum(len(line.encode()) for line in islice(lines_of(text), self._start))
+        self._has_quotes = text.find(self._dialect.quote.encode(), self._offset) >= 0
         self._sample = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
 
     def line(self, row: int) -> int:
@@ -60,41 +67,36 @@ class _Text:
 
     def columns(self) -> tuple[list[Any], str]:
         """Each column as floats or as text, and the decimal mark."""
-        if self._may_be_regular():
-            offset = sum(len(line.encode()) for line in islice(lines_of(self.text), self._start))
+        if not self._has_odd_separators():
+            # pyarrow takes a quote after a space for part of the cell.
+            spaced_quote = f"^ +{self._dialect.quote}"
             with suppress(pa.ArrowInvalid):
-                columns, decimal = self._parse(pa.py_buffer(self.text)[offset:], self._dialect)
-                if not _has_empty_row(columns):
-                    return self._checked(columns), decimal
-        columns, decimal = self._parse(self._rewritten(), Dialect(","), whole=True)
-        return self._checked(columns), decimal
+                parsed = self._parse(pa.py_buffer(self.text)[self._offset :], self._dialect)
+                if not (_has_empty_row(parsed.columns) or _has(parsed.texts, spaced_quote)):
+                    return self._checked(parsed)
+        return self._checked(self._parse(self._rewritten(), Dialect(","), whole=True))
 
-    def _may_be_regular(self) -> bool:
-        """Whether there is nothing that pyarrow would accept and read in another way."""
-        delimiter, quote = (each.encode() for each in self._dialect)
-        if len(delimiter) > 1:
-            return False
-        if delimiter != b" ":  # it takes a quote after a space for part of the cell
-            spaced = b"(^|[\r\n" + re.escape(delimiter) + b"]) +" + quote
-            suspect = self._has_quotes and b" " + quote in self.text
-            return not (suspect and re.search(spaced, self.text))
+    def _has_odd_separators(self) -> bool:
+        if self._dialect.delimiter != " ":
+            return not self._dialect.delimiter.isascii()
         blanks = (b"\t", b"  ", b"\n ", b"\r ", b" \n", b" \r")
         at_ends = self.text.startswith(b" ") or self.text.endswith(b" ")
-        return not (at_ends or any(each in self.text for each in blanks))
+        return at_ends or any(each in self.text for each in blanks)
 
-    def _parse(self, body: Any, dialect: Dialect, whole: bool = False) -> tuple[list[Any], str]:
+    def _parse(self, body: Any, dialect: Dialect, whole: bool = False) -> _Parsed:
         """Parse as floats the columns that begin with plain numbers, if all goes on that way."""
         form, usual = self._form, self._form.usual.get("decimal")
         head = _evidence([pa.array(column, pa.string()) for column in self._sample], usual)
         guess = form.decimal or ("," if "," in head else "." if head else usual or ".")
         with suppress(pa.ArrowInvalid):
             columns = self._split(body, dialect, self._plain_columns(guess), guess, whole)
-            if form.decimal or set(_evidence(columns, guess)) <= {guess}:
-                return columns, guess
+            texts = [column.unique() for column in columns if column.type == pa.string()]
+            if form.decimal or set(_evidence(texts, guess)) <= {guess}:
+                return _Parsed(columns, texts, guess)
         columns = self._split(body, dialect, set(), ".", whole)
-        if form.decimal:
-            return columns, form.decimal
-        return columns, cells.decimal_mark(self.path, _evidence(columns, usual), usual, self.line)
+        evidence = {} if form.decimal else _evidence(columns, usual)
+        decimal = cells.decimal_mark(self.path, evidence, form.decimal or usual, self.line)
+        return _Parsed(columns, columns, decimal)
 
     def _plain_columns(self, decimal: str) -> set[int]:
         names, texts = self.header or [], self._form.text_columns
@@ -171,18 +173,18 @@ class _Text:
             waiting, begun = [], True
             yield record
 
-    def _checked(self, columns: list[Any]) -> list[Any]:
+    def _checked(self, parsed: _Parsed) -> tuple[list[Any], str]:
         """Refuse a stray quote that has swallowed rows, and a row of totals."""
-        if self._has_quotes and any(_has(column, "[\r\n]") for column in _texts(columns)):
+        if self._has_quotes and _has(parsed.texts, "[\r\n]"):
             for _ in self._records(self._start, strict=True):
                 pass
-        first, last = columns[0], len(columns[0]) - 1
+        first, last = parsed.columns[0], len(parsed.columns[0]) - 1
         name = str(first[last].as_py())
         if name.strip().lower().rstrip(":") in _TOTALS and first.index(name).as_py() == last:
             raise ValueError(
                 f"{self.path}: line {self.line(last)} holds totals, not a row of data; remove it."
             )
-        return columns
+        return parsed.columns, parsed.decimal
 
 
 class _TextTable(MemoryTable):
@@ -217,19 +219,13 @@ class _TextTable(MemoryTable):
         return f"{self.path}: line {self._text.line(row)}"
 
 
-def _evidence(columns: list[Any], usual: str | None) -> cells.Evidence:
-    """What the columns of text show of the decimal mark, if there is any doubt."""
-    texts = _texts(columns)
-    commas = any(_has(column, r",\d|\d,") for column in texts)
-    return cells.decimal_evidence(texts) if commas or usual == "," else {}
+def _evidence(texts: list[Any], usual: str | None) -> cells.Evidence:
+    """What columns of text show of the decimal mark, if there is any doubt."""
+    return cells.decimal_evidence(texts) if usual == "," or _has(texts, r",\d|\d,") else {}
 
 
-def _texts(columns: list[Any]) -> list[Any]:
-    return [column for column in columns if column.type == pa.string()]
-
-
-def _has(column: Any, pattern: str) -> bool:
-    return bool(pc.any(pc.match_substring_regex(column, pattern)).as_py())
+def _has(texts: list[Any], pattern: str) -> bool:
+    return any(pc.any(pc.match_substring_regex(column, pattern)).as_py() for column in texts)
 
 
 def _blanks(column: Any) -> Any:
