@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -21,8 +22,9 @@ def entry(batch: Any, key: Entry, argument: str) -> Any:
     if isinstance(batch, Mapping):
         if key in batch:
             return batch[key]
-    elif isinstance(batch, tuple | list) and key in range(-len(batch), len(batch)):
-        return batch[key]
+    elif isinstance(batch, tuple | list) and isinstance(key, int):
+        with suppress(IndexError):
+            return batch[key]
     raise ValueError(
         f"A batch has {describe(batch)}, and no entry {key!r}; set {argument}= to the right key "
         "or to a function."
