@@ -7,6 +7,7 @@ import torch
 from oracles import close, normal
 from torch import nn
 from torch.func import functional_call, stack_module_state, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_oasis import SEED, NystromFeatures, kernels
 
@@ -116,6 +117,11 @@ def test_layers_that_still_learn_or_were_edited(convert):
     model = SideBySide(trained() if RECENT or convert is not in_onnxruntime else frozen(), edited())
     expected = copy.deepcopy(model)(X[:11])
     close(convert(model)(X[:11]), expected, 2e-5)
+
+
+def test_make_fx_records_a_batch_that_the_compiled_core_would_take():
+    layer, many = fitted(), X.repeat(10, 1)
+    close(make_fx(layer)(many)(2 * many), layer(2 * many), 1e-5)
 
 
 def test_a_strict_export_after_freezing():

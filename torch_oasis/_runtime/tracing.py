@@ -22,6 +22,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Whether a function marked `while_compiling` may take a module. torch 2.6 refuses one.
 COMPILER_PASSES_MODULES = torch.__version__ >= "2.13"
 
+_PROXY = torch._C._TorchDispatchModeKey.PROXY
 _ORDINARY = (Tensor, nn.Parameter)
 _precision_of = getattr(torch._C, "_get_fp32_precision_getter", None)
 
@@ -46,10 +47,11 @@ def has_tangents() -> bool:
 
 
 def is_exported(x: Tensor) -> bool:
-    """Whether `torch.export`, `torch.jit.trace` or an ONNX exporter is running this Python."""
+    """Whether `torch.export`, `make_fx`, `torch.jit.trace` or ONNX is recording this Python."""
     if is_dynamo_compiling():
         return False
-    return torch._C._is_tracing() or (type(x) not in _ORDINARY and is_fake(x))
+    recording = torch._C._is_tracing() or torch._C._get_dispatch_mode(_PROXY) is not None
+    return recording or (type(x) not in _ORDINARY and is_fake(x))
 
 
 def is_for_onnx() -> bool:
