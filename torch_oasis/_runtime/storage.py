@@ -68,7 +68,8 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
 def read_tensors(path: FilePath, expected: str) -> Any:
     """A `torch.save` file of primitives and tensors. Any other object in it is refused."""
     with Path(path).open("rb") as file:
-        if torch.__version__ < _SAFE_TORCH:  # torch's own comparison, by release number
+        # Versions compare by release number. Any file but a zip is refused unread.
+        if torch.__version__ < _SAFE_TORCH and zipfile.is_zipfile(file):
             checks.warn(
                 f"Under torch {torch.__version__}, a crafted file can run code as it is loaded "
                 f"(CVE-2026-24747); open only files that you trust, or use torch {_SAFE_TORCH}."
