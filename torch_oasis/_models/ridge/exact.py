@@ -93,7 +93,7 @@ def solve_exactly(
     points = cheaper.take(everything)
     side = direct_rows(shard)
     drawn = problem.sample(n, options.seed)
-    hidden = drawn[: 0 if n <= side else min(_MOST_HIDDEN, len(drawn) // 8)]
+    hidden = drawn[: 0 if n <= side else min(_MOST_HIDDEN, (len(drawn) + 6) // 8)]
     if n <= side:
         matrix = kernel_matrix(cheaper_kernel, points)
         solutions = [Direct(matrix, problem.weights, alpha).solve(problem) for alpha in alphas]
