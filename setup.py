@@ -1,6 +1,7 @@
 """Builds the compiled core. Everything else about the package is in pyproject.toml."""
 
 import os
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -27,4 +28,7 @@ core = Extension(
 
 # Forced, since objects left in build/ may come from another compiler or other flags.
 options = {"build_ext": {"force": True}, "bdist_wheel": {"py_limited_api": "cp311"}}
-setup(ext_modules=[core], options=options)
+if sysconfig.get_config_var("Py_GIL_DISABLED"):  # free-threaded Pythons have no limited API
+    setup()
+else:
+    setup(ext_modules=[core], options=options)

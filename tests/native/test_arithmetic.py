@@ -153,6 +153,13 @@ def test_far_clusters_neither_cancel_nor_underflow(name, dtype, d):
 
 
 @on_every_path
+def test_far_clusters_keep_their_digits_under_a_bandwidth_for_each_feature():
+    x = (1e4 * normal(4, 3, seed=1).repeat(20, 1) + normal(80, 3)).float()
+    widths = [1.3, 0.7, 2.1]
+    close(Columns(make("gaussian", widths), x[:50])(x), exact("gaussian", widths, x, x[:50]), 4e-6)
+
+
+@on_every_path
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("d", [3, 40])
 def test_a_nan_stays_in_its_row_and_a_zero_row_is_served(name, d):

@@ -95,6 +95,16 @@ try:
     expansion(points[:1].expand(len(out), -1), out)
 except KeyboardInterrupt:
     print("interrupted with rows left:", bool(out[-1] == 0))
+
+class Lingering:  # so that the thread below asks for the GIL while Python shuts down
+    def __del__(self, sleep=time.sleep):
+        sleep(0.5)
+
+lingering, first[0] = Lingering(), 0
+rows = points[:1].expand(len(out), -1)
+threading.Thread(target=expansion, args=(rows, out), daemon=True).start()
+while not first[0]:
+    time.sleep(0.01)
 """
 
 

@@ -49,8 +49,11 @@ class Fused:
     @classmethod
     def of(cls, formula: Formula | None, points: Tensor, origin: Tensor | None) -> "Fused | None":
         """The fused form, if the core serves these points."""
-        core = Core.serving(points) if formula is not None and points.numel() else None
-        return None if core is None or formula is None else cls(core, formula, points, origin)
+        if formula is None or not points.numel() or (core := Core.serving(points)) is None:
+            return None
+        return (
+            None if _needs_widening(formula, points, origin) else cls(core, formula, points, origin)
+        )
 
     def values(self, x: Tensor, out: Tensor) -> None:
         """out = K(x, points)."""
@@ -116,3 +119,13 @@ class Fused:
         panels = self.core.panels(width + 2 if measure == _EXPANSION else width, count)
         self._kernel = (measure, profile, centre, scale, gain, offset, degree, panels)
         return self.core.call("pack_points", self._kernel, points)
+
+
+def _needs_widening(formula: Formula, points: Tensor, origin: Tensor | None) -> bool:
+    """Whether scaling each feature would round float32 rows too much. torch then uses float64."""
+    scale = formula.scale
+    if not isinstance(scale, Tensor) or scale.numel() == 1 or points.dtype != torch.float32:
+        return False
+    centre = points.mean(0) if origin is None else origin
+    error = ((points - centre) * scale).abs().max() * torch.finfo(points.dtype).eps
+    return formula.profile != "laplacian" and bool(error > CANCELLATION[points.itemsize])

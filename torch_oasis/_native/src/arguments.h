@@ -21,6 +21,9 @@ void parse(PyObject* tuple, const char* format, Targets*... targets) {
   if (!PyArg_ParseTuple(tuple, format, targets...)) throw Raised{};
 }
 
+// Not Py_RETURN_NONE, which in later Pythons' headers skips a reference that 3.11 needs.
+inline PyObject* none() { return Py_BuildValue(""); }
+
 enum class Use { read, write };
 constexpr Index kAny = -1;
 

@@ -32,7 +32,7 @@ class Call {
       const Matrix<T> part = from.column_span(first, panel.columns);
       start < 0 ? pack_panel(part, panel) : pack_cholesky(part.transposed(), start + first, panel);
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (kernel, points): fills the kernel's panels, and returns the largest squared length.
@@ -63,7 +63,7 @@ class Call {
     Chunks<T>(x.rows, work(kernel, 0), threads_, {kernel.points.depth}).run([&](auto chunk) {
       routines_.values(kernel, chunk.of(x), chunk.of(out), chunk.room);
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (kernel, x, weights, upper, out)
@@ -80,7 +80,7 @@ class Call {
     Chunks<T>(x.rows, work(kernel, weights.columns), threads_, needs).run([&](auto chunk) {
       routines_.expand(kernel, chunk.of(x), weights, upper, chunk.of(out), chunk.room);
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (kernel, x, cholesky, factor or None, counted, residuals or None, explained, peaks or None)
@@ -120,7 +120,7 @@ class Call {
                        tallies.of(chunk.task, chunk.first), chunk.room);
     });
     tallies.add_up();
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (left, right, alpha, lower, total): with `lower`, little is added above the diagonal.
@@ -143,7 +143,7 @@ class Call {
           routines_.multiply(chunk.of(left), right, T(alpha),
                              chunk.of(total).column_span(0, columns), chunk.room);
         });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (left, right, alpha, total), for a left side of a few rows.
@@ -155,7 +155,7 @@ class Call {
     const auto right = read(second, "a right side", left.columns, kAny);
     const auto total = written(target, "a result", left.rows, right.columns);
     require(gapless(left) && gapless(right), "a side", "with gaps in its rows");
-    if (left.rows == 0) Py_RETURN_NONE;
+    if (left.rows == 0) return none();
     constexpr Index step = kDepthBytes / sizeof(T);
     const Index threads = threads_for(kCopyWork * right.rows * right.columns, threads_);
     const Rooms<T> rooms(threads, left.rows, {0, step});
@@ -164,7 +164,7 @@ class Call {
       routines_.multiply_flat(left, right.column_span(column, count), T(alpha),
                               total.column_span(column, count), rooms[thread]);
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (tile, right, total, flat, parts): total += tile · right, and flat · tile, each band of the
@@ -193,7 +193,7 @@ class Call {
         routines_.multiply_flat(flat.column_span(i, count), rows, 1, own, rooms[thread]);
       }
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
   // (matrix, residuals, columns, done, ranking, bar): returns the new pivots' positions.
@@ -237,7 +237,7 @@ class Call {
       const Matrix<T> rows = x.row_span(part * step, std::min(step, x.rows - part * step));
       routines_.moments(rows, shift, {sums.row(part), 2, x.columns, x.columns, 1});
     });
-    Py_RETURN_NONE;
+    return none();
   }
 
  private:

@@ -1,6 +1,7 @@
 // Sharing rows among threads, a chunk at a time, each thread with scratch space of its own.
 #pragma once
 
+#include <cstdlib>
 #include <memory>
 #include <new>
 #include <vector>
@@ -37,17 +38,17 @@ class Rooms {
   Room<T> operator[](Index thread) const { return rooms_[thread]; }
 
  private:
-  static constexpr std::align_val_t kAlignment{kCacheLine};
   struct Free {
-    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
+    void operator()(T* memory) const { std::free(memory); }
   };
 
   T* allocate(Index columns) {
     if (columns == 0) return nullptr;
     Index bytes;
-    if (__builtin_mul_overflow(rows_, pitch<T>(columns) * sizeof(T), &bytes))
-      throw std::bad_alloc();
-    std::unique_ptr<T, Free> memory(static_cast<T*>(::operator new(bytes, kAlignment)));
+    void* found;
+    const bool too_large = __builtin_mul_overflow(rows_, pitch<T>(columns) * sizeof(T), &bytes);
+    if (too_large || posix_memalign(&found, kCacheLine, bytes)) throw std::bad_alloc();
+    std::unique_ptr<T, Free> memory(static_cast<T*>(found));
     return owned_.emplace_back(std::move(memory)).get();
   }
 

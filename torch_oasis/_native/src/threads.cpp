@@ -4,6 +4,7 @@
 
 #include <dlfcn.h>
 #include <pthread.h>
+#include <unistd.h>
 
 #include <atomic>
 #include <chrono>
@@ -24,7 +25,7 @@ void (*openmp_parallel)(void (*)(void*), void*, unsigned threads, unsigned flags
 
 struct Queue {
   const std::function<void(Index, Index)>& task;
-  const Index tasks;
+  const Index tasks, threads;
   std::atomic<Index> next{0}, joined{0};
   Clock::time_point pause{};
 };
@@ -32,33 +33,45 @@ struct Queue {
 void work(void* shared) {
   Queue& queue = *static_cast<Queue*>(shared);
   const Index thread = queue.joined++;
+  if (thread >= queue.threads) return;
   for (Index number; (number = queue.next++) < queue.tasks;) {
     queue.task(number, thread);
     if (Clock::now() > queue.pause) return;
   }
 }
 
-void work_together(Queue& queue, Index threads) noexcept {
+void work_together(Queue& queue) noexcept {
   queue.joined = 0;
   queue.pause = Clock::now() + kBetweenSignalChecks;
-  if (threads > 1 && openmp_parallel) return openmp_parallel(work, &queue, unsigned(threads), 0);
+  // The whole team, since asking for fewer makes the runtime end threads that torch must restart.
+  if (queue.threads > 1 && openmp_parallel) return openmp_parallel(work, &queue, 0, 0);
   std::vector<std::thread> others;
   try {
-    for (Index i = 1; i < threads; i++) others.emplace_back(work, &queue);
+    for (Index i = 1; i < queue.threads; i++) others.emplace_back(work, &queue);
   } catch (const std::exception&) {  // those that did start take all the tasks
   }
   work(&queue);
   for (std::thread& other : others) other.join();
 }
 
+// Python ends a daemon thread that asks for the GIL during shutdown, by unwinding it. That would
+// release buffers without the GIL, so the thread waits for the process to end instead.
+void take_gil(PyThreadState* state) {
+  try {
+    PyEval_RestoreThread(state);
+  } catch (...) {
+    while (true) pause();
+  }
+}
+
 }  // namespace
 
 void run_tasks(Index tasks, Index threads, const std::function<void(Index, Index)>& task) {
-  Queue queue{task, tasks};
+  Queue queue{task, tasks, std::min(threads, tasks)};
   while (queue.next < tasks) {
     PyThreadState* const state = PyEval_SaveThread();
-    work_together(queue, std::min(threads, tasks));
-    PyEval_RestoreThread(state);
+    work_together(queue);
+    take_gil(state);
     if (PyErr_CheckSignals() < 0) throw Raised{};
   }
 }
