@@ -77,7 +77,7 @@ def _header(model: Ridge | Trained, options: argparse.Namespace) -> list[str]:
         raise ValueError("This model predicts classes, which have no --std; pass --probabilities.")
     names = [model.stored.get("target", "prediction")]
     if options.probabilities:
-        names += [f"probability_{label}" for label in model.labels]
+        names += [f"probability_{label}" for label in model.labels or ()]
     return distinct(names + [name for name in ("std", "novelty") if getattr(options, name)])
 
 

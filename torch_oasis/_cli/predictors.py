@@ -40,8 +40,10 @@ class Ridge:
 
     def values(self, x: Tensor, std: bool) -> list[Tensor]:
         """The predictions and, if it is wanted, their deviation."""
-        results = self._model.predict(x, return_std=True) if std else [self._model.predict(x)]
-        return [self._one_each(result) for result in results]
+        model = self._model
+        if std and not isinstance(model, KernelRidgeClassifier):
+            return [self._one_each(result) for result in model.predict(x, return_std=True)]
+        return [self._one_each(model.predict(x))]
 
     def novelty(self, x: Tensor) -> Tensor:
         """The share of each row that the landmarks leave unexplained."""

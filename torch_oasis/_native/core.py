@@ -49,7 +49,7 @@ def describe() -> str:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether a tensor is ordinary host memory, which nothing is tracing."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
         return False
     if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
         return False

@@ -33,7 +33,7 @@ def categories(share: Share, name: str, most: int) -> Counter[str]:
     return counts
 
 
-def are_identifiers(counts: Counter[str]) -> bool:
+def are_identifiers(counts: Counter[str] | Counter[float]) -> bool:
     """Whether nearly every row has a text of its own."""
     return len(counts) >= max(_FEWEST_IDENTIFIERS, 0.9 * counts.total())
 

@@ -29,7 +29,7 @@ class Target:
                 raise ValueError(f"{table.path} lacks the target {name!r}; pass matching files.")
         self.is_text = False
         if not any(table.kind(name) in ("text", "dates") for table in share.tables):
-            parts = (table.column(rows, name) for table, rows in share.split(share.numbers))
+            parts = [table.column(rows, name) for table, rows in share.split(share.numbers)]
             self.values = np.concatenate([np.zeros(0), *parts])
             if np.isinf(self.values).any():
                 where = share.place(share.numbers[np.isinf(self.values).argmax()])

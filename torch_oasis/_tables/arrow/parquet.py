@@ -33,7 +33,8 @@ class ParquetTable(ArrowTable):
 
     def __init__(self, path: Path, sources: list[Source], form: Format) -> None:
         self._parts: list[_Part] = []
-        schemas, count = [], 0
+        schemas: list[tuple[Any, Any]] = []
+        count = 0
         for source in sources:
             with _opened(source) as file:
                 sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
