@@ -18,9 +18,9 @@ from .._runtime.module import Model, arguments_of, assign, reset
 from .._runtime.precision import full_precision, working
 from .._runtime.session import session
 from .._runtime.sharding import whole
+from ..kernels._bandwidth import Stationary
 from ..kernels._base import dense
 from ..kernels._names import KernelLike
-from ..kernels._stationary import Stationary
 from .conditioning import GAIN, Spectrum
 from .features import NystromFeatures, layer_fitter
 from .fitting import Report, fitter

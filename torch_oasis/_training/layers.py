@@ -67,7 +67,7 @@ def _parts(model: nn.Module, choice: Any) -> Iterator[nn.Module]:
         yield each if isinstance(each, nn.Module) else named[checks.choice("layer", each, named)]
 
 
-def _trained(model: nn.Module, optimizers: Iterable[torch.optim.Optimizer]) -> set[torch.Tensor]:
+def _trained(model: nn.Module, optimizers: Iterable[torch.optim.Optimizer]) -> set[nn.Parameter]:
     """The parameters that training can change."""
     reshard(model)
     learnable = {each for each in model.parameters() if each.requires_grad}
@@ -77,7 +77,7 @@ def _trained(model: nn.Module, optimizers: Iterable[torch.optim.Optimizer]) -> s
     return learnable & held or learnable
 
 
-def _is_frozen(model: nn.Module, layer: Layer, trained: set[torch.Tensor]) -> bool:
+def _is_frozen(model: nn.Module, layer: Layer, trained: set[nn.Parameter]) -> bool:
     """Whether a fitted layer lies in a part of the model that does not learn."""
     if not layer.is_fitted:
         return False

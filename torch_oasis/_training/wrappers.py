@@ -50,7 +50,8 @@ def own_group(model: nn.Module) -> Group:
     if not sharded_parts(model):
         return None
     reshard(model)
-    meshes = {each.device_mesh for each in model.parameters() if is_any(each, "DTensor")}
+    shards: list[Any] = [each for each in model.parameters() if is_any(each, "DTensor")]
+    meshes = {each.device_mesh for each in shards}
     if len(meshes) == 1 and (mesh := meshes.pop()).ndim == 1:
         return mesh.get_group()
     return torch.distributed.group.WORLD

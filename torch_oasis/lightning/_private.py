@@ -44,6 +44,6 @@ def before_transfer(module: LightningModule, batch: Any) -> Any:
     return module._on_before_batch_transfer(batch, dataloader_idx=0)
 
 
-def replace_initial_settings(module: LightningModule) -> None:
+def replace_initial_settings(module: Any) -> None:
     """Make the present `hparams` those that loggers record."""
     module._hparams_initial = copy.deepcopy(module.hparams)
