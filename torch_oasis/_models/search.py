@@ -207,7 +207,7 @@ def _layer(
     size, method = (landmarks, "rpcholesky") if landmarks else (_NOVELTY_LANDMARKS, "oasis")
     count = _ROWS_PER_LANDMARK * max(size, _LANDMARKS)
     drawn = live[shuffled(len(live), count, run["seed"], live.device)].sort().values
-    form = {"method": method, "device": rows.device, "dtype": rows.dtype}
+    form: dict[str, Any] = {"method": method, "device": rows.device, "dtype": rows.dtype}
     layer = NystromFeatures(rows.width, min(size, len(live)), kernel, **form, **run)
     with warnings.catch_warnings():
         # That landmarks explain little of a narrow kernel is no fault in an exact model.

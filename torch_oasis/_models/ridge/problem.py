@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +21,13 @@ class Problem(NamedTuple):
     weights: Tensor  # (n,)
     copies: Tensor  # (n,) the equal observations that a row stands for; validation leaves out one
 
-    def take(self, positions: Tensor) -> Self:
+    def take(self, positions: Tensor) -> "Problem":
         """The problem of some rows."""
-        return self._make(each[positions] for each in self)
+        return Problem(*(each[positions] for each in self))
 
-    def gather(self, comm: Comm) -> Self:
+    def gather(self, comm: Comm) -> "Problem":
         """The problem of all ranks' rows."""
-        return self._make(comm.gather(each) for each in self)
+        return Problem(*(comm.gather(each) for each in self))
 
     def sample(self, count: int, seed: int) -> Tensor:
         """The positions of at most `count` rows that have weight, in random order."""
