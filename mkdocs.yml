@@ -2,12 +2,16 @@ site_name: torch_oasis
 theme: readthedocs
 nav:
   - index.md
+  - data.md
   - layer.md
   - methods.md
+  - ridge.md
+  - models.md
+  - training.md
   - lightning.md
   - distributed.md
-  - models.md
   - command.md
+  - files.md
   - migrating.md
   - how-it-works.md
   - benchmarks.md

@@ -15,7 +15,7 @@ import torch_oasis
 import torch_oasis.lightning
 import torch_oasis.plots
 import torch_oasis.sklearn
-from torch_oasis._cli import main, select, transform
+from torch_oasis._cli import main, predict, select, train, transform
 
 HERE = Path(__file__).parent
 V1 = HERE / "fixtures" / "v1"
@@ -29,6 +29,12 @@ def signature(function):
         if each.name != "self"
     ]
     return str(inspect.Signature(bare))
+
+
+def is_anothers(name, member):
+    """Whether torch, Lightning or scikit-learn defines a method, and so may change it."""
+    borrowed = callable(member) and not member.__module__.startswith("torch_oasis")
+    return borrowed or name == "register_buffer"
 
 
 def public_interface():
@@ -45,8 +51,10 @@ def public_interface():
             ]
             for member in sorted({key for base in own for key in vars(base) if key[0] != "_"}):
                 found = getattr(value, member)
+                if is_anothers(member, found):
+                    continue
                 yield f"{path}.{member}{signature(found) if callable(found) else ''}"
-    for command in (select, transform):
+    for command in (select, transform, train, predict):
         parser = command.add_parser(argparse.ArgumentParser("torch-oasis").add_subparsers())
         yield from (f"{parser.prog} {flag}" for flag in sorted(parser._option_string_actions))
 
