@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard, one_hot
-from ..._runtime.linalg import add_product, product
+from ..._runtime.linalg import add_gram, add_product, product, symmetric
 from ..._runtime.precision import widest
 from ..elimination import Array, Elimination
 from ..residuals import Residuals
@@ -102,11 +102,14 @@ class Supervised(Rule):
         widths = [len(pool), 1 + run.basis.size, errors.shape[1]]
         sums = self._gram.new_zeros(len(pool), sum(widths))
         for span, x, features in run.residuals.tiles(run.basis):
-            features = features.to(dtype)
-            columns = add_product(kernel(x.to(dtype)), features, pool.features.T, -1)
-            sums[:, : len(pool)] += product(columns.T, columns)
-            sums[:, len(pool) :] += _cross(columns, features, errors[span].to(dtype))
-        return list(run.comm.sum(sums).split(widths, 1))
+            columns = add_product(kernel(x.to(dtype)), features.to(dtype), pool.features.T, -1)
+            # The round-off of a sum over rows varies with the sharding, so it gets every digit.
+            columns = columns.to(features.dtype)
+            add_gram(squares := columns.new_zeros(len(pool), len(pool)), columns)
+            sums[:, : len(pool)] += squares
+            sums[:, len(pool) :] += _cross(columns, features, errors[span])
+        squares, *rest = run.comm.sum(sums).split(widths, 1)
+        return [symmetric(squares), *rest]
 
 
 def _cross(columns: Tensor, features: Tensor, targets: Tensor) -> Tensor:
