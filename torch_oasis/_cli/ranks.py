@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,4 +51,8 @@ def _group(device: torch.device, timeout: int) -> Iterator[Group]:
     try:
         yield dist.group.WORLD
     finally:
+        if torch.__version__ < "2.8":
+            # There, freeing a group joins gloo's threads without releasing the GIL, which they
+            # need to drop their last tensors (pytorch#154976). So let them finish first.
+            time.sleep(0.2)
         dist.destroy_process_group()
