@@ -6,9 +6,15 @@ import tempfile
 from datetime import timedelta
 
 import cloudpickle
+import pytest
+import torch
 import torch.distributed as dist
 
 TIMEOUT = 60
+
+needs_fsdp = pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on a CPU"
+)
 
 
 def torchrun(count):

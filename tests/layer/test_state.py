@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from oracles import close, normal
+from ranks import needs_fsdp
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
@@ -161,7 +162,7 @@ def test_training_resumes_from_the_first_release_and_its_scalar_bandwidth():
     assert [(each.ndim, each.dtype) for each in layer.kernel.parameters()] == [(1, torch.float32)]
 
 
-@pytest.mark.skipif(not hasattr(torch.cpu.Stream, "record_event"), reason="no FSDP2 on a CPU")
+@needs_fsdp
 @pytest.mark.parametrize("alone", [False, True])
 def test_fsdp2_trains_and_refreshes_as_one_process_does(ranks, alone):
     def run(rank, group):

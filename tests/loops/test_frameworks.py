@@ -4,6 +4,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from oracles import close
+from ranks import needs_fsdp
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, DistributedSampler
@@ -39,7 +40,7 @@ def loop(model, data, backward=torch.Tensor.backward):
 
 
 @pytest.mark.parametrize("learn", [False, True])
-@pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+@pytest.mark.parametrize("wrapper", ["ddp", pytest.param("fsdp", marks=needs_fsdp)])
 def test_ranks_train_as_one_process_does(ranks, wrapper, learn):
     def body(rank, group):
         model = network(learn)
@@ -102,7 +103,7 @@ class Sharded(Net):
             fully_shard(part, mesh=self.device_mesh["data_parallel"])
 
 
-@pytest.mark.parametrize("split", [(3, 1), (1, 3)])
+@pytest.mark.parametrize("split", [pytest.param((3, 1), marks=needs_fsdp), (1, 3)])
 def test_lightnings_model_parallel_strategy(ranks, split):
     def body(rank, group):
         model, strategy = Sharded(), pl.strategies.ModelParallelStrategy(*split)

@@ -249,7 +249,9 @@ def test_bad_class_weights(weights):
 def test_probabilities_are_calibrated(solver):
     x = normal(11_500, 2)
     truth = (2 * torch.stack([x[:, 0], x[:, 1], -x[:, 0]], 1)).softmax(1)
-    y = torch.multinomial(truth, 1)[:, 0]
+    # By NumPy, since torch's draws differ between its versions.
+    noise = torch.from_numpy(np.random.default_rng(1).gumbel(size=truth.shape))
+    y = (truth.log() + noise).argmax(1)
     model = KernelRidgeClassifier(NystromFeatures(2, 60), 1.0, exact=solver["exact"])
     chances = model.fit(x[:1500], y[:1500]).predict_proba(x[1500:])
     confidence, labels = chances.max(1)
