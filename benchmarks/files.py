@@ -77,7 +77,8 @@ def csv(options: argparse.Namespace) -> None:
 
     warnings.simplefilter("ignore", UserWarning)  # the notes on gaps
     header = ["file", "MB", "ours", "`read_csv`", '`engine="pyarrow"`', "ours / the faster"]
-    note = f"Seconds, best of three; all three use every core. pandas {pd.__version__}, pyarrow {pa.__version__}."
+    versions = f"pandas {pd.__version__}, pyarrow {pa.__version__}"
+    note = f"Seconds, best of three; all three use every core. {versions}."
     with tempfile.TemporaryDirectory() as folder:
         report(options.out, "csv", header, rows(Path(folder, "t.csv")), note)
 

@@ -11,7 +11,9 @@ def normal(*shape, seed=0, dtype=torch.float64):
 
 
 def array(x):
-    return x.detach().cpu().double().numpy() if isinstance(x, torch.Tensor) else np.asarray(x, float)
+    return (
+        x.detach().cpu().double().numpy() if isinstance(x, torch.Tensor) else np.asarray(x, float)
+    )
 
 
 def close(a, b, atol=1e-9):

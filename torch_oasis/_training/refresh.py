@@ -69,7 +69,8 @@ def refresh_landmarks(
 
     Example:
         >>> model = torch.nn.Sequential(torch.nn.Linear(20, 8), KernelHead(8, 3, 32))
-        >>> refresh_landmarks(model, torch.randn(500, 20).split(100))["1"]["rank"]
+        >>> figures = refresh_landmarks(model, torch.randn(500, 20).split(100))["1"]
+        >>> figures["rank"]
         32
     """
     if not isinstance(model, nn.Module):
