@@ -136,7 +136,8 @@ def test_supervised_landmarks_predict_better(kind):
             x[:2500], 60, kernels.Gaussian(2.0), method=method, targets=y[:2500]
         )
         features = selection.features(x).numpy()
-        return 1 - Ridge(1e-3).fit(features[:2500], y[:2500]).score(features[2500:], y[2500:])
+        ridge = Ridge(1e-3).fit(features[:2500], y[:2500].numpy())
+        return 1 - ridge.score(features[2500:], y[2500:].numpy())
 
     assert loss("supervised") < 0.95 * min(loss("uniform"), loss("oasis"))
 
