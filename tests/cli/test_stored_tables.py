@@ -17,6 +17,7 @@ def test_on_their_own_files(run, name):
     close(np.load("f.npy"), EXPECTED[name])
 
 
+@pytest.mark.filterwarnings("ignore:Under torch")
 def test_booleans_that_were_stored_as_text_match_any_spelling(run):
     frame = pd.read_csv(TABLES / "booleans.csv")
     frame.to_parquet("typed.parquet")
