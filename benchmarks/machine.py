@@ -59,7 +59,9 @@ def handicaps() -> list[str]:
 
 
 def _blas() -> list[dict]:
-    return [each for each in threadpool_info() if each["user_api"] == "blas"]
+    """Those of NumPy and SciPy. SPAMS ships an older one, which nobody can change."""
+    found = [each for each in threadpool_info() if each["user_api"] == "blas"]
+    return [each for each in found if "spams" not in each["filepath"]]
 
 
 @contextmanager
