@@ -161,6 +161,19 @@ class OnFeatures(RemembersColumns, Model):
         """The matrix `layer(x) @ weight`, without forming the features."""
         return feature_map(self.layer, given.source.dtype).then(weight)(given.source)
 
+    def _trimmed(self) -> dict[str, Tensor]:
+        """Matrices with a row for each feature, without the zeros of the layer's unused slots."""
+        used, parts = self.layer.rank, {}
+        for name, tensor in self.named_buffers(recurse=False):
+            by_feature = tensor.ndim == 2 and len(tensor) == self.layer.num_landmarks
+            if by_feature and used < len(tensor) and not tensor[used:].any():
+                parts[name] = tensor[:used].clone()
+        return parts
+
+    def _padded(self, name: str, part: Tensor) -> Tensor:
+        unused = self.layer.num_landmarks - len(part)
+        return torch.cat([part, part.new_zeros(unused, *part.shape[1:])])
+
     def _arguments(self) -> dict[str, Any]:
         return {"layer": self.layer}
 
