@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from .._runtime.precision import HOST
+from .._runtime.tracing import own_tensors
 
 Names = tuple[str, ...] | None
 
@@ -33,7 +34,7 @@ class RemembersColumns(nn.Module):
         stored = state_dict.pop(prefix + _KEY, None)  # torch passes a copy of the user's dict
         names = None if stored is None else _decode(stored)
         super()._load_from_state_dict(state_dict, prefix, *args)
-        if names or any(prefix + name in state_dict for name in self._buffers):
+        if names or any(prefix + name in state_dict for name in own_tensors(self)):
             self._column_names = names
 
 

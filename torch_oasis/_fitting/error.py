@@ -13,6 +13,7 @@ from .._runtime.comm import Group
 from .._runtime.precision import full_precision, widest
 from .._runtime.session import session
 from .._selection.result import Selection, map_of, names_of
+from ..kernels._hooks import bind, cheaper_form
 
 _BLOCK = 1024
 _PAIRS = 128
@@ -49,8 +50,7 @@ def approximation_error(
             num_entries = checks.count("num_entries", num_entries)
         seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
-        width = selection._points.shape[1]
-        names = names_of(selection)
+        names, width = names_of(selection), map_of(selection, like.dtype).in_features
         shard = open_shard(
             data, comm, names=names, width=width, dtype=like.dtype, device=like.device
         )
@@ -65,7 +65,7 @@ class _Matrix:
 
     def __init__(self, selection: Selection, shard: Shard) -> None:
         self._shard, self._features = shard, map_of(selection, shard.rows.dtype)
-        self._kernel, self._points = selection.kernel._for_selection(shard)
+        self._kernel, self._points = cheaper_form(selection.kernel, shard)
         self._sums = torch.zeros(2, dtype=widest(shard.rows.device), device=shard.rows.device)
 
     def exact(self) -> Tensor:
@@ -77,7 +77,7 @@ class _Matrix:
         for first in range(0, shard.total, group):
             indices = torch.arange(first, min(first + group, shard.total), device=self._sums.device)
             points, features = self._at(indices)
-            blocks = [(self._kernel._bind(y), features[span]) for span, y in points.tiles(_BLOCK)]
+            blocks = [(bind(self._kernel, y), features[span]) for span, y in points.tiles(_BLOCK)]
             for span, x, own in self._features.tiles(shard.rows):
                 x = x if self._points is shard else self._points.rows.take(_range(span, x.device))
                 for block, other in blocks:
@@ -94,7 +94,7 @@ class _Matrix:
             )
             points, features = self._at(indices)
             for left, right in places.split(_PAIRS, 1)[comm.rank :: comm.size]:
-                exact = self._kernel._bind(points.take(right))(points.take(left)).diagonal()
+                exact = bind(self._kernel, points.take(right))(points.take(left)).diagonal()
                 self._add(exact, exact - (features[left] * features[right]).sum(1))
         return self._sums
 

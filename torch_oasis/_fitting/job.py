@@ -12,6 +12,8 @@ from .._selection.options import Options
 from .._selection.result import name_columns
 from .._selection.rules import RULES
 from ..kernels import Kernel
+from ..kernels._copies import snapshot
+from ..kernels._hooks import fit_kernel
 
 
 class Job:
@@ -34,7 +36,7 @@ class Job:
         self.shard: Shard = open_shard(
             data, comm, targets=targets, needs=needs, memory_limit=limit, **form
         )
-        self.kernel = kernel._snapshot()
+        self.kernel = snapshot(kernel)
         if self.kernel is not kernel:
             self.kernel.to(self.shard.rows.device)
 
@@ -44,7 +46,7 @@ class Job:
         """Fit the kernel and choose the landmarks."""
         with full_precision(self.shard.rows.device):
             if refit:
-                self.kernel._fit(self.shard)
+                fit_kernel(self.kernel, self.shard)
             outcome = select(
                 self.shard,
                 self.kernel,

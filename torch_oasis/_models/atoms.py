@@ -18,6 +18,7 @@ from .._runtime.module import assign
 from .._runtime.precision import full_precision
 from .._runtime.session import session
 from .._selection.options import Options
+from ..kernels._copies import adopt, follow_dtype
 from ..kernels._dot import Normalised
 from .omp import Pursuit
 
@@ -73,12 +74,12 @@ class AtomFitter:
             indices = torch.full_like(seed.indices, -1).index_put_((slots,), selection.indices)
             labels = _labels(job.shard, indices.where(indices >= 0, selection.indices[0]))
             scores = comm.broadcast(self._atom_scores(job, atoms, selection.indices))
-        seed.kernel._adopt(job.kernel.base)
+        adopt(seed.kernel, job.kernel.base)
         state = {"atoms": atoms, "indices": indices, "labels": labels, "atom_scores": scores}
         for name, value in state.items():
             assign(seed, name, value)
         if not keep_slots:  # a refresh may come under DDP, where no parameter may change its dtype
-            seed.kernel._follow(seed.atoms.dtype)
+            follow_dtype(seed.kernel, seed.atoms.dtype)
         remember_columns(seed, job.shard.column_names)
         return Report(selection.rank, float(selection.trace_errors[-1]), error)
 

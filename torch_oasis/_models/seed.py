@@ -15,6 +15,8 @@ from .._runtime.module import Model, reset
 from .._runtime.precision import default_device, full_precision, working
 from .._runtime.session import session
 from .._runtime.tracing import is_traced, require_count
+from ..kernels._copies import follow_dtype, for_module
+from ..kernels._hooks import bind
 from ..kernels._names import KernelLike, as_kernel
 from .atoms import AtomFitter
 from .coclustering import cocluster
@@ -72,7 +74,7 @@ class SEED(RemembersColumns, Model):
         self.register_buffer(
             "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
         )
-        self.kernel = as_kernel(kernel)._for_module(self.atoms)
+        self.kernel = for_module(as_kernel(kernel), self.atoms)
         self.register_buffer("indices", torch.full((num_atoms,), -1, device=device))
         self.register_buffer("atom_scores", self.atoms.new_zeros(num_atoms))
         self.register_buffer("labels", self.indices.new_zeros(0))
@@ -170,7 +172,7 @@ class SEED(RemembersColumns, Model):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
         if prefix + "atoms" in state_dict:
-            self.kernel._follow(self.atoms.dtype)
+            follow_dtype(self.kernel, self.atoms.dtype)
 
     def _admit(self, x: Any, *, finite: bool = False) -> Input:
         if is_traced(self.atoms):
@@ -193,7 +195,7 @@ class SEED(RemembersColumns, Model):
         atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
         with full_precision(device):
             pursuit = Pursuit(self._gram(atoms), self.sparsity, self.tol)
-            kernel = self.kernel._bind(atoms)
+            kernel = bind(self.kernel, atoms)
         for tile in pursuit.tiles(source):
             with full_precision(device):
                 tile = tile.to(device, atoms.dtype)

@@ -12,6 +12,7 @@ from .._runtime.precision import full_precision, widest, working
 from .._runtime.tracing import is_exported, is_traced, needs_gradient
 from ._base import Block, Kernel, dense
 from ._expansion import Expansion
+from ._hooks import bind, takes_any_dtype
 
 # From here on, a batch on the CPU repays the set-up of an `Expansion`.
 _MANY_ROWS = 256
@@ -36,6 +37,11 @@ class FeatureMap:
         self._kernel, self._block = kernel, block
         self._landmarks, self.projection = _cast(landmarks, dtype), _cast(projection, dtype)
 
+    @property
+    def in_features(self) -> int:
+        """The width of the rows that it takes."""
+        return self._landmarks.shape[1]
+
     def __call__(self, x: Tensor | Rows) -> Tensor:
         """The features of a matrix, in tiles unless autograd or a compiler needs it whole."""
         if not isinstance(x, Tensor):
@@ -46,7 +52,7 @@ class FeatureMap:
         if len(x) and self._is_followed(x):
             return self._at_once(x)
         rows = in_memory(x)
-        if not rows.count or (x.is_cpu and self._kernel._takes_any_dtype):
+        if not rows.count or (x.is_cpu and takes_any_dtype(self._kernel)):
             return self.of(rows)
         # An `Expansion` would wait for a device, and has nothing to offer a user's own kernel.
         result = self.projection.new_empty(rows.count, self.projection.shape[1])
@@ -60,7 +66,7 @@ class FeatureMap:
             if self._block is None:
                 if not projection.shape[0]:
                     return projection.new_zeros(x.shape[0], projection.shape[1])
-                self._block = self._kernel._bind(self._landmarks)
+                self._block = bind(self._kernel, self._landmarks)
             values = dense(self._block(x))
             if values.requires_grad and not (projection.requires_grad or is_exported(x)):
                 # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.

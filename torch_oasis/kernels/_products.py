@@ -79,7 +79,7 @@ def _drop_empty_columns(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return compact.to_dense(), lookup, torch.cat([used, used.new_zeros(1)])
 
 
-def reach_of(y: Tensor, scale: Tensor, origin: Tensor | None = None) -> Tensor:
+def scaled_reach(y: Tensor, scale: Tensor, origin: Tensor | None = None) -> Tensor:
     """The `Reach` of landmarks: the largest terms that cancel where rows nearly coincide."""
     y, weights = y.detach(), scale.detach().square().to(y.dtype)
     centre = _centre(y, origin)

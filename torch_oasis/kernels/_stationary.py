@@ -13,7 +13,7 @@ from .._native import Formula, Profile
 from .._runtime.tracing import is_exported, is_traced
 from ._bandwidth import Bandwidth, Stationary, only_gamma
 from ._base import Block
-from ._products import pairwise_sums, reach_of, squared_distances
+from ._products import pairwise_sums, scaled_reach, squared_distances
 from ._routes import Reach, Route, choose_route
 
 _LOG2_E = math.log2(math.e)
@@ -35,7 +35,7 @@ class Euclidean(Stationary):
         return False
 
     def _reach(self, y: Tensor) -> Tensor:
-        return reach_of(y, self._unread_scale(y) * self._stretch)
+        return scaled_reach(y, self._unread_scale(y) * self._stretch)
 
     def _route(self, reach: Reach | None, dtype: torch.dtype, device: torch.device) -> Route:
         return choose_route(reach, dtype, device, self._sharp)
@@ -43,7 +43,7 @@ class Euclidean(Stationary):
     def _squares(self, y: Tensor, origin: Tensor | None, route: Route | None, sign: int) -> Block:
         scale = (self._scale(y) if route is None else self._unread_scale(y)) * self._stretch
         if route is None:
-            reach = None if is_traced(y) else reach_of(y, scale, origin).tolist()
+            reach = None if is_traced(y) else scaled_reach(y, scale, origin).tolist()
             route = self._route(reach, y.dtype, y.device)
         return squared_distances(y, scale, origin, route, sign)
 
