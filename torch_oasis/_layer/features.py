@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._runtime.comm import Group
 from .._runtime.session import session
 from .._selection.options import Options
+from ..kernels._hooks import note_landmarks
 from ..kernels._names import KernelLike
 from .fitting import LayerFitter, fitter
 from .state import LayerState, feature_map, learns
@@ -125,7 +126,7 @@ class NystromFeatures(LayerState):
                 )
             selection = job.select(refit=not self.is_fitted).selection
             assert selection.indices is not None
-            selection.kernel._after_selection(selection.indices.sort().values)
+            note_landmarks(selection.kernel, selection.indices.sort().values)
             steps.install(selection, comm, order=selection.indices.argsort())
         return self
 

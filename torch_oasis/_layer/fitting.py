@@ -22,6 +22,7 @@ from .._runtime.tracing import is_fsdp2_managed
 from .._selection.options import Options
 from .._selection.result import Selection, map_of, names_of
 from .._selection.rules import RULES
+from ..kernels._copies import adopt
 from ..kernels._feature_map import FeatureMap
 from .alignment import forget_rows, procrustes
 from .padding import padded
@@ -128,7 +129,7 @@ class LayerFitter:
             projection = projection @ rotation
         projection = comm.broadcast(projection)
         state = {"landmarks": landmarks, "indices": indices, "used": used}
-        layer.kernel._adopt(selection.kernel)
+        adopt(layer.kernel, selection.kernel)
         with gathered(layer, write=True):
             store(layer, names_of(selection), **state, projection=projection, rotation=rotation)
 

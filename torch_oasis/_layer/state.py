@@ -15,7 +15,9 @@ from .._runtime.module import Model, assign, counter, reset
 from .._runtime.precision import default_device, fitting, full_precision, working
 from .._runtime.sharding import gathered, is_sharded, whole
 from ..kernels._base import Block
+from ..kernels._copies import follow_dtype, for_module, snapshot
 from ..kernels._feature_map import FeatureMap, map_dtype
+from ..kernels._hooks import bind, reach_of, route_for
 from ..kernels._names import KernelLike, as_kernel
 from ..kernels._routes import Route
 from . import padding
@@ -66,7 +68,7 @@ class LayerState(RemembersColumns, Model):
         needed, what = dtype.itemsize * m * (2 * m + d), f"A layer with num_landmarks={m:,}"
         memory.require_free(needed, place, what, "ask for fewer landmarks")
         landmarks = memory.zeros(m, d, dtype, place)
-        self.kernel = as_kernel(kernel)._for_module(landmarks)
+        self.kernel = for_module(as_kernel(kernel), landmarks)
         if learn_landmarks:
             self.landmarks = nn.Parameter(landmarks)
         else:
@@ -142,7 +144,9 @@ class LayerState(RemembersColumns, Model):
         if not is_fitted:
             raise self._unfitted()
         dtype = map_dtype(dtype, projection)
-        block = self._bound(landmarks, dtype, self.kernel._route(reach, dtype, landmarks.device))
+        block = self._bound(
+            landmarks, dtype, route_for(self.kernel, reach, dtype, landmarks.device)
+        )
         return FeatureMap(self.kernel, landmarks, projection, dtype, block)
 
     def _graph_map(self, dtype: torch.dtype) -> FeatureMap:
@@ -154,7 +158,7 @@ class LayerState(RemembersColumns, Model):
         if recompute:
             projection = graph_whitening(kernel, landmarks, self.used, self.rotation)
         dtype = map_dtype(dtype, projection)
-        route = self._route(dtype) if known else kernel._route(None, dtype, landmarks.device)
+        route = self._route(dtype) if known else route_for(kernel, None, dtype, landmarks.device)
         block = self._bound(landmarks, dtype, route)
         return FeatureMap(kernel, landmarks, projection, dtype, block)
 
@@ -176,7 +180,7 @@ class LayerState(RemembersColumns, Model):
         """The map outside a forward pass of FSDP, where the parameters are in shards."""
         with gathered(self):
             landmarks = self._settle().landmarks
-            return FeatureMap(self.kernel._snapshot(), landmarks, self.projection, dtype)
+            return FeatureMap(snapshot(self.kernel), landmarks, self.projection, dtype)
 
     def _settle(self) -> Settled:
         """Bring the projection up to date with the landmarks and kernel, and choose the routes."""
@@ -189,8 +193,8 @@ class LayerState(RemembersColumns, Model):
                 projection = whitening(kernel, landmarks, self.used, self.rotation).projection
                 self._assign("projection", projection)
                 self._assign("checksum", current)
-            reach, device = kernel._reach(landmarks).tolist(), landmarks.device
-            single, double = (kernel._route(reach, each, device) for each in _DTYPES)
+            reach, device = reach_of(kernel, landmarks).tolist(), landmarks.device
+            single, double = (route_for(kernel, reach, each, device) for each in _DTYPES)
             tensors, settings = kernel_state(kernel)
             witness = Witness([*tensors, self.landmarks, self.used, self.checksum], settings)
         self._routes = single, double
@@ -203,12 +207,12 @@ class LayerState(RemembersColumns, Model):
 
     def _route(self, dtype: torch.dtype) -> Route:
         if self._routes is None:
-            return self.kernel._route(None, dtype, self.projection.device)
+            return route_for(self.kernel, None, dtype, self.projection.device)
         return self._routes[_DTYPES.index(dtype)]
 
     def _bound(self, landmarks: Tensor, dtype: torch.dtype, route: Route) -> Block:
         with full_precision(landmarks.device):
-            return self.kernel._bind(landmarks.to(dtype), None, route)
+            return bind(self.kernel, landmarks.to(dtype), None, route)
 
     def _trimmed(self) -> dict[str, Tensor]:
         state = {name: whole(getattr(self, name)).detach() for name in padding.NAMES}
@@ -225,7 +229,7 @@ class LayerState(RemembersColumns, Model):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
         if prefix + "landmarks" in state_dict:
-            self.kernel._follow(self.landmarks.dtype)
+            follow_dtype(self.kernel, self.landmarks.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_settled": None}
@@ -263,7 +267,7 @@ def store(layer: LayerState, names: Names, **state: Tensor) -> None:
     """Overwrite the state. The projection given must be that of the landmarks and kernel."""
     for name, value in state.items():
         assign(layer, name, value)
-    layer.kernel._follow(layer.landmarks.dtype)
+    follow_dtype(layer.kernel, layer.landmarks.dtype)
     assign(layer, "checksum", checksum(layer.kernel, layer.landmarks, layer.used))
     remember_columns(layer, names)
     layer._settle()

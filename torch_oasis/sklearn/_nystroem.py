@@ -24,6 +24,7 @@ from .._selection.options import Options
 from .._selection.result import map_of
 from .._selection.rules import RULES
 from ..kernels._feature_map import FeatureMap
+from ..kernels._hooks import note_landmarks
 from ..kernels._names import named_kernel
 from ..kernels._precomputed import Precomputed
 
@@ -94,7 +95,7 @@ class Nystroem(kernel_approximation.Nystroem):
         X = validate_data(self, X, reset=False, **_FORM)
         rows, kernel = as_rows(X), self._kernel(X)
         if isinstance(kernel, Precomputed):
-            kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
+            note_landmarks(kernel, torch.from_numpy(np.array(self.component_indices_)))
         landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
         features = FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
         # A fit that needed float64 for float32 rows left only its normalisation that wide.
