@@ -18,6 +18,7 @@ _FIGURES = {
     "trace": ("trace_errors", "residual trace (relative)"),
 }
 _MOST_POINTS = 20_000
+_MOST_ENTRIES = 2**24  # of the drawn rows, which become dense
 
 
 def plot_residuals(
@@ -64,7 +65,7 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     """
     landmarks = selection.landmarks.cpu().double()
     rows = admit(data, landmarks.shape[1], HOST, names_of(selection), finite=True).rows
-    count = min(rows.count, _MOST_POINTS, max(2**24 // rows.width, 2))
+    count = min(rows.count, _MOST_POINTS, max(_MOST_ENTRIES // rows.width, 2))
     drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
     points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()
     names = ["feature 0", "feature 1" if rows.width > 1 else ""]
@@ -73,15 +74,17 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
         directions = torch.linalg.svd(points - mean, full_matrices=False).Vh[:2].T
         points, landmarks = (points - mean) @ directions, (landmarks - mean) @ directions
         names = ["principal component 1", "principal component 2"]
-    points, landmarks = (
-        torch.nn.functional.pad(p, (0, 2 - p.shape[1])) for p in (points, landmarks)
-    )
     ax = _axes(ax)
-    ax.scatter(*points.T.numpy(), s=4, c="0.7", linewidths=0, label="data", rasterized=True)
-    ax.scatter(*landmarks.T.numpy(), s=16, c="C3", linewidths=0, label="landmarks")
+    ax.scatter(*_coordinates(points), s=4, c="0.7", linewidths=0, label="data", rasterized=True)
+    ax.scatter(*_coordinates(landmarks), s=16, c="C3", linewidths=0, label="landmarks")
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.legend()
     return ax
+
+
+def _coordinates(points: torch.Tensor) -> Any:
+    """`(2, n)`. Points of one feature lie on the horizontal axis."""
+    return torch.nn.functional.pad(points, (0, 2 - points.shape[1])).T.numpy()
 
 
 def _axes(ax: Any) -> Any:

@@ -121,6 +121,8 @@ def test_libsvm_and_a_task_that_is_given(run):
         ("train t.csv --target id --columns a --task regression", "is text"),
         ("train t.csv --target gap --columns a", "line 2 has no value for the target"),
         ("predict layer.pt t.csv", "use transform"),
+        ("predict t.csv layer.pt", "name the model first"),
+        ("transform t.csv layer.pt", "name the model first"),
         ("predict t.csv t.csv", "not a model from train"),
     ],
 )
@@ -143,6 +145,17 @@ def test_models_from_python_match_their_columns_by_name(run):
     model.layer.save("layer.pt")
     run("transform layer.pt t.csv --out f.npy")
     close(np.load("f.npy"), model.layer(frame))
+
+
+def test_an_output_named_for_another_format_gets_a_note(run):
+    np.save("x.npy", X)
+    model = KernelRidge(NystromFeatures(3, 4)).fit(X, X[:, 0])
+    model.save("m.pt")
+    model.layer.save("layer.pt")
+    assert "written as a .csv file" in run("predict m.pt x.npy --out p.parquet").err
+    assert "written as a .csv file" in run("predict m.pt x.npy --out -").err
+    assert "written as a .npy file" in run("transform layer.pt x.npy --out f.csv").err
+    assert not run("predict m.pt x.npy --out p.CSV").err
 
 
 def test_train_under_torchrun_as_alone(run):

@@ -1,4 +1,4 @@
-"""Small labelled data that needs no download."""
+"""Small labelled data that needs no download, and its split."""
 
 import numpy as np
 import torch
@@ -20,3 +20,9 @@ def uneven_clusters() -> tuple[Tensor, Tensor]:
     clusters = random.choice(200, 4000, p=sizes / sizes.sum())
     x = random.standard_normal((200, 16))[clusters] + 0.1 * random.standard_normal((4000, 16))
     return torch.from_numpy(x), torch.from_numpy(clusters % 10)
+
+
+def split(count: int, held_out: int) -> tuple[Tensor, Tensor]:
+    """The numbers of the rows to train on and of those to hold out, the same in every run."""
+    order = torch.from_numpy(np.random.default_rng(0).permutation(count))
+    return order[held_out:], order[:held_out]

@@ -4,9 +4,6 @@ import argparse
 import time
 from typing import Any
 
-import numpy as np
-import torch
-
 from .. import (
     KernelRidgeClassifier,
     NystromFeatures,
@@ -33,8 +30,7 @@ def run(options: argparse.Namespace) -> None:
     except ImportError:
         (x, y), has_sklearn = datasets.uneven_clusters(), False
         name = "Generated clusters (the sklearn extra has real digits)"
-    order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
-    test, train = order.tensor_split([len(x) // 4])
+    train, test = datasets.split(len(x), len(x) // 4)
     print(f"{name}: {len(train):,} training rows, {len(test):,} test rows, {_LANDMARKS} landmarks")
     print(f"Running on: {_native.describe()}")
     print(f"{'method':<12}{'kernel error':>14}{'worst row':>12}{'test accuracy':>16}{'time':>10}")

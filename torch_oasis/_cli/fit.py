@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
@@ -19,8 +18,9 @@ from .._runtime.session import session
 from .._tables.recipe import Files, Recipe
 from .._tables.table import Format, listing
 from ..lightning._classifiers import Classifier
-from . import datasets, files
+from . import datasets, flags
 
+# A flag in an error message. --memory-limit has no setting here.
 _FLAG = re.compile(r"(?<= )--(no-)?(?!memory)([a-z][a-z-]+)")
 
 
@@ -76,7 +76,7 @@ class Arrays(LightningDataModule):
             x, y = datasets.digits()
             self._stored: dict[str, Any] = {"target": target, "labels": list("0123456789")}
         else:
-            delimiter = delimiter and files.delimiter(delimiter)
+            delimiter = delimiter and flags.delimiter(delimiter)
             marks = [str(mark) for mark in na]
             form = Format(delimiter, decimal, encoding, dates, header, skip_rows, title, marks, key)
             source = Files([Path(path)], form, memory.default_limit(HOST))
@@ -84,8 +84,8 @@ class Arrays(LightningDataModule):
         self.in_features, self.num_classes = x.shape[1], len(self._stored["labels"])
         self._batch_size = checks.count("batch_size", batch_size)
         held_out = int(len(x) * checks.number("val_fraction", val_fraction, zero=True, below=1))
-        order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
-        self._val, self._train = (TensorDataset(x[i], y[i]) for i in order.tensor_split([held_out]))
+        train, val = datasets.split(len(x), held_out)
+        self._train, self._val = TensorDataset(x[train], y[train]), TensorDataset(x[val], y[val])
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self._train, self._batch_size, shuffle=True)
@@ -125,8 +125,10 @@ def _read(source: Files, recipe: Recipe) -> tuple[Tensor, Tensor, dict[str, Any]
 def _as_setting(flag: re.Match[str]) -> str:
     """A flag of `select` as it is spelt here."""
     negated, name = flag[1], flag[2].replace("-", "_")
-    value = " false" if negated else " true" if name == "header" else ""
-    return f"--data.{name}{'+' * (name == 'na')}{value}"
+    if negated:
+        return f"--data.{name} false"
+    special = {"header": "--data.header true", "na": "--data.na+"}
+    return special.get(name, f"--data.{name}")
 
 
 class _Command(LightningCLI):

@@ -79,7 +79,8 @@ def _heads(train: Labelled, test: Labelled) -> Iterator[str]:
     yield "\n" + _line(f"Heads after {_EPOCHS} epochs of AdamW at 1e-3", "accuracy")
     torch.manual_seed(0)
     loader = DataLoader(TensorDataset(*train), batch_size=64, shuffle=True)
-    refresh_landmarks(ours := KernelHead(64, 10), loader)
+    ours = KernelHead(64, 10)
+    refresh_landmarks(ours, loader)
     perceptron = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
     entrants = {
         "KernelHead": ours,
@@ -98,11 +99,16 @@ def _heads(train: Labelled, test: Labelled) -> Iterator[str]:
 
 def _novelty(train: Labelled, test: Labelled) -> Iterator[str]:
     yield "\n" + _line("Spotting a digit left out of training", "mean AUROC")
-    scores: dict[str, Callable[[Tensor], Any]] = {
-        "residuals from 100 landmarks": lambda x: NystromFeatures(64, 100).fit(x).residuals(test.x),
-        "scikit-learn's IsolationForest": lambda x: (
-            -IsolationForest(random_state=0).fit(x.numpy()).score_samples(test.x.numpy())
-        ),
+
+    def residuals(known: Tensor) -> Any:
+        return NystromFeatures(64, 100).fit(known).residuals(test.x)
+
+    def isolation(known: Tensor) -> Any:
+        return -IsolationForest(random_state=0).fit(known.numpy()).score_samples(test.x.numpy())
+
+    scores = {
+        "residuals from 100 landmarks": residuals,
+        "scikit-learn's IsolationForest": isolation,
     }
     for name, score in scores.items():
         areas = [roc_auc_score(test.y == c, score(train.x[train.y != c])) for c in range(10)]

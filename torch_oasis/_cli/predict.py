@@ -18,7 +18,7 @@ from .._runtime.progress import progress_bar
 from .._runtime.session import session
 from .._tables.rows import TableRows
 from .._tables.table import distinct
-from . import files
+from . import flags, paths
 from .predictors import Ridge, Trained, read_predictor
 
 _EXAMPLES = """example:
@@ -35,29 +35,31 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="predict the rows of files", epilog=_EXAMPLES)
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="from train, or a checkpoint from fit")
-    files.add_files(parser)
+    flags.add_files(parser)
     add("--out", type=Path, required=True, metavar="PREDICTIONS.csv", help="the file to write")
     add("--probabilities", action="store_true", help="add a column for each class")
     add("--std", action="store_true", help="add each value's standard deviation, as an error bar")
     add("--novelty", action="store_true", help="add how unlike the training rows each row is")
     add(
         "--missing",
-        choices=files.MISSING_POLICIES,
+        choices=flags.MISSING_POLICIES,
         help="drop leaves those rows' cells empty; by default, as in training",
     )
-    files.add_format_flags(parser)
+    flags.add_format(parser)
     parser.set_defaults(keep_empty=True)  # so that the output lines up with the input
     return parser
 
 
 def run(options: argparse.Namespace) -> None:
     """Write the predictions a tile at a time, so that they need not fit in memory."""
-    files.check_outputs([options.out], [options.model, *options.files])
-    device = files.device(options.device)
+    paths.check_outputs([options.out], [options.model, *options.files])
+    paths.check_model_is_first(options.model, options.files)
+    device = flags.device(options.device)
     model = read_predictor(options.model, device)
     header = _header(model, options)
     with session(None) as comm:
-        rows = files.given(options).repeat(model.stored, model.inputs, comm, options.missing)
+        files = flags.input_files(options)
+        rows = files.repeat(model.stored, model.inputs, comm, options.missing)
         rows.device = device
         with storage.atomic_write(options.out) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
@@ -66,6 +68,7 @@ def run(options: argparse.Namespace) -> None:
             writer.writerow(map(_as_text, header))
             writer.writerows(_lines(model, rows, options, len(header)))
             text.detach()
+    paths.note_format(options.out, ".csv")
     summary = {"rows": rows.share.total, "predicted": rows.count, "columns": header}
     print(json.dumps(summary) if options.json else f"{rows.count} predictions in {options.out}")
 
@@ -78,7 +81,11 @@ def _header(model: Ridge | Trained, options: argparse.Namespace) -> list[str]:
     names = [model.stored.get("target", "prediction")]
     if options.probabilities:
         names += [f"probability_{label}" for label in model.labels or ()]
-    return distinct(names + [name for name in ("std", "novelty") if getattr(options, name)])
+    if options.std:
+        names.append("std")
+    if options.novelty:
+        names.append("novelty")
+    return distinct(names)
 
 
 def _lines(

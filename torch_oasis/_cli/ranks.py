@@ -1,6 +1,5 @@
 """The processes that torchrun starts."""
 
-import argparse
 import os
 import time
 import warnings
@@ -14,13 +13,6 @@ import torch.distributed as dist
 from .._runtime import checks
 from .._runtime.comm import Comm, Group, LostContact
 from .._runtime.session import session
-
-
-def add_timeout(parser: argparse.ArgumentParser) -> None:
-    """The flag for `joined`."""
-    parser.add_argument(
-        "--timeout", type=int, default=600, metavar="SECONDS", help="to wait for another rank (600)"
-    )
 
 
 @contextmanager

@@ -1,42 +1,8 @@
-"""What the commands print and draw."""
+"""What the commands print."""
 
 import json
 from pathlib import Path
 from typing import Any
-
-from .._runtime import checks, storage
-from .._selection.result import Selection
-from ..plots import plot_residuals
-
-
-def blank_figure(path: Path) -> Any:
-    """Made before the work, so that a missing library or a bad file name stops it early."""
-    figure = checks.extra("matplotlib.figure", "plots").Figure((9, 3.5), layout="constrained")
-    checks.choice("picture format", path.suffix[1:].lower(), ["png", "svg", "pdf", "jpg"])
-    return figure
-
-
-def draw(figure: Any, selection: Selection, path: Path) -> None:
-    """Write the picture of the residuals."""
-    for kind, ax in zip(("max", "trace"), figure.subplots(1, 2), strict=True):
-        plot_residuals(selection, kind, ax=ax)
-    with storage.atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower())
-
-
-def summary(selection: Selection, rows: int, width: int, seconds: float) -> dict[str, Any]:
-    """The figures of a run."""
-    bandwidth = getattr(selection.kernel, "bandwidth", None)
-    return {
-        "rows": rows,
-        "features": width,
-        "bandwidth": None if bandwidth is None else float(bandwidth),
-        "rank": selection.rank,
-        "stop_reason": selection.stop_reason,
-        "max_residual": float(selection.max_residuals[-1:].sum()),
-        "trace_error": float(selection.trace_errors[-1:].sum()),
-        "seconds": round(seconds, 3),
-    }
 
 
 def show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
@@ -44,7 +10,8 @@ def show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
         return
-    lines = {name: value for name, value in (summary | {"model": out}).items() if value is not None}
+    lines = {name: value for name, value in summary.items() if value is not None}
+    lines["model"] = out
     width = max(map(len, lines))
     for name, value in lines.items():
         print(f"{name.replace('_', ' '):<{width}} {printable(_words(value))}")

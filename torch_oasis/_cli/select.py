@@ -1,7 +1,6 @@
 """`torch-oasis select`: from files to a saved layer, alone or under torchrun."""
 
 import argparse
-import time
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,13 @@ import torch
 from .._layer import NystromFeatures, layer_fitter
 from .._runtime import checks
 from .._runtime.comm import Comm
-from .._runtime.module import assign, describe, write_model
+from .._runtime.module import assign, describe
 from .._selection.result import Selection
 from .._selection.rules import RULES
 from .._tables.digest import of_entries
-from .._tables.recipe import Recipe
 from .._tables.rows import TableRows
 from ..kernels._names import NAMED, named_kernel
-from . import files, ranks, report
+from . import learning, picture, report
 from .checkpoint import Checkpoint
 
 _EXAMPLES = """examples:
@@ -35,13 +33,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "select", help="choose landmarks and save a model", epilog=_EXAMPLES
     )
-    files.add_files(parser)
+    learning.add_flags(parser, "not a feature; --method supervised predicts it")
     add = parser.add_argument
     add("--num-landmarks", type=int, required=True, metavar="M", help="the most to choose")
-    add("--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add("--indices", action="store_true", help="print the chosen row numbers, counted from 0")
     add("--plot", type=Path, metavar="PICTURE", help="draw the residuals to a .png, .svg or .pdf")
-    ranks.add_timeout(parser)
     add = parser.add_argument_group("selection").add_argument
     add(
         "--method",
@@ -64,22 +60,16 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     add("--time-limit", type=float, metavar="SECONDS", help="stop after about this long")
     add("--seed", type=int, default=0, help="for the random methods (0)")
     add("--float64", action="store_true", help="compute in float64 even if the files are narrower")
-    files.add_preparation_flags(parser, "not a feature; --method supervised predicts it")
-    files.add_format_flags(parser)
     return parser
 
 
 def run(options: argparse.Namespace) -> None:
     """Select, resuming from a checkpoint if there is one."""
-    started, device = time.perf_counter(), files.device(options.device)
-    with ranks.joined(device, options.timeout) as comm:
-        if not comm.rank:
-            files.check_outputs([options.out, options.plot], options.files)
-        figure = report.blank_figure(options.plot) if options.plot and not comm.rank else None
+    with learning.begin(options, options.plot) as work:
+        comm = work.comm
+        figure = picture.blank_figure(options.plot) if options.plot and not comm.rank else None
         kernel = named_kernel(options.kernel, bandwidth=options.bandwidth, gamma=options.gamma)
-        inputs, recipe = files.given(options), files.from_flags(Recipe, options)
-        guided = RULES[options.method].needs_targets
-        rows, target = inputs.prepare(recipe, comm, needs_target=guided, digest=True)
+        rows, target = work.read(needs_target=RULES[options.method].needs_targets, digest=True)
         targets = None
         if target is not None:
             targets = target.values.astype(np.int64) if target.may_be_classes() else target.values
@@ -88,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
             rows.width,
             options.num_landmarks,
             kernel,
-            device=device,
+            device=work.device,
             dtype=torch.float64 if options.float64 else rows.dtype,
             **{name: getattr(options, name) for name in settings},
         )
@@ -96,15 +86,27 @@ def run(options: argparse.Namespace) -> None:
         selection, total = _fit(layer, rows, targets, checkpoint, comm)
         if comm.rank:
             return
-        write_model(layer, options.out, **inputs.remembered(rows))
+        work.save(layer, rows)
         checkpoint.path.unlink(missing_ok=True)
         if figure is not None:
-            report.draw(figure, selection, options.plot)
-        summary = report.summary(selection, total, rows.width, time.perf_counter() - started)
+            picture.draw(figure, selection, options.plot)
+        summary: dict[str, Any] = {"rows": total, "features": rows.width}
+        summary |= _figures(selection) | {"seconds": work.seconds()}
         if options.indices:
             are_rows = selection.indices is not None
             summary["indices"] = layer.indices[: layer.rank].tolist() if are_rows else None
         report.show(summary, options.out, options.json)
+
+
+def _figures(selection: Selection) -> dict[str, Any]:
+    bandwidth = getattr(selection.kernel, "bandwidth", None)
+    return {
+        "bandwidth": None if bandwidth is None else float(bandwidth),
+        "rank": selection.rank,
+        "stop_reason": selection.stop_reason,
+        "max_residual": float(selection.max_residuals[-1]) if selection.rank else 0.0,
+        "trace_error": float(selection.trace_errors[-1]) if selection.rank else 0.0,
+    }
 
 
 def _digest(rows: TableRows, targets: Any, comm: Comm) -> int:

@@ -2,16 +2,12 @@
 
 import argparse
 import math
-import time
-from pathlib import Path
 from typing import Any
 
 from .._models.search import Found, search
 from .._runtime import checks
-from .._runtime.module import write_model
-from .._tables.recipe import Recipe
 from .._tables.target import Target
-from . import files, ranks, report
+from . import learning, report
 
 _EXAMPLES = """examples:
   torch-oasis train wine.csv --target quality --out wine.pt
@@ -24,26 +20,18 @@ The kernel, the features' scaling, the bandwidth and the penalty are chosen on h
 def add_parser(commands: Any) -> argparse.ArgumentParser:
     """Declare the command."""
     parser = commands.add_parser("train", help="learn to predict a column", epilog=_EXAMPLES)
-    files.add_files(parser)
+    learning.add_flags(parser, "the column to predict")
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add("--task", choices=["classification", "regression"], help="by default, told from the target")
     add("--time-budget", type=float, metavar="SECONDS", help="aim to finish in about this long")
     add("--seed", type=int, default=0, help="for the rows that are held out (0)")
-    ranks.add_timeout(parser)
-    files.add_preparation_flags(parser, "the column to predict")
-    files.add_format_flags(parser)
     return parser
 
 
 def run(options: argparse.Namespace) -> None:
     """Search for settings, fit with the best, and print its held-out score."""
-    started, device = time.perf_counter(), files.device(options.device)
-    with ranks.joined(device, options.timeout) as comm:
-        if not comm.rank:
-            files.check_outputs([options.out], options.files)
-        inputs, recipe = files.given(options), files.from_flags(Recipe, options)
-        rows, target = inputs.prepare(recipe, comm, needs_target=True)
+    with learning.begin(options) as work:
+        rows, target = work.read(needs_target=True)
         assert target is not None
         classify = _classifies(target, options.task)
         y, labels = target.classes() if classify else (target.numbers(), None)
@@ -53,17 +41,16 @@ def run(options: argparse.Namespace) -> None:
             classify=classify,
             time_budget=options.time_budget,
             seed=options.seed,
-            group=comm.group,
+            group=work.comm.group,
             memory_limit=options.memory_limit,
-            device=device,
+            device=work.device,
         )
-        total = sum(comm.gather_json(rows.count))
-        if comm.rank:
+        total = sum(work.comm.gather_json(rows.count))
+        if work.comm.rank:
             return
-        stored = inputs.remembered(rows) | {"target": target.name, "labels": labels}
-        write_model(found.model, options.out, **stored)
+        work.save(found.model, rows, target=target.name, labels=labels)
         summary = {"rows": total, "features": rows.width, "target": target.name}
-        summary |= _choices(found, labels) | {"seconds": round(time.perf_counter() - started, 3)}
+        summary |= _choices(found, labels) | {"seconds": work.seconds()}
         report.show(summary, options.out, options.json)
 
 

@@ -12,7 +12,7 @@ from .._runtime import storage
 from .._runtime.module import read_model
 from .._runtime.progress import progress_bar
 from .._runtime.session import session
-from . import files
+from . import flags, paths
 
 _EXAMPLES = """example:
   torch-oasis transform wine.pt new.csv --out features.npy
@@ -27,25 +27,28 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         "transform", help="compute the features of files", epilog=_EXAMPLES
     )
     parser.add_argument("model", type=Path, metavar="MODEL", help="from select, or from layer.save")
-    files.add_files(parser)
+    flags.add_files(parser)
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FEATURES.npy", help="the file to write"
     )
-    files.add_format_flags(parser)
+    flags.add_format(parser)
     return parser
 
 
 def run(options: argparse.Namespace) -> None:
     """Write the features a tile at a time, so that they need not fit in memory."""
-    files.check_outputs([options.out], [options.model, *options.files])
+    paths.check_outputs([options.out], [options.model, *options.files])
+    paths.check_model_is_first(options.model, options.files)
     layer, content = read_model(NystromFeatures, options.model)
-    layer.to(files.device(options.device))
+    layer.to(flags.device(options.device))
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
     with session(None) as comm:
-        rows = files.given(options).repeat(content, column_names(layer) or layer.in_features, comm)
+        inputs = column_names(layer) or layer.in_features
+        rows = flags.input_files(options).repeat(content, inputs, comm)
         rows.dtype = layer.landmarks.dtype
-        shape, dtype = (rows.count, layer.num_landmarks), np.dtype(f"f{rows.dtype.itemsize}")
+        shape = (rows.count, layer.num_landmarks)
+        dtype = np.dtype(f"f{rows.dtype.itemsize}")
         with (
             storage.atomic_write(options.out) as file,
             progress_bar(None, rows.count, "Rows") as show,
@@ -55,9 +58,7 @@ def run(options: argparse.Namespace) -> None:
             for span, _, features in feature_map(layer, rows.dtype).tiles(rows):
                 file.write(features.cpu().numpy().data)
                 show(span.stop)
-    summary = {"rows": shape[0], "features": shape[1]}
-    print(
-        json.dumps(summary)
-        if options.json
-        else f"{shape[0]} × {shape[1]} features in {options.out}"
-    )
+    paths.note_format(options.out, ".npy")
+    summary = {"rows": rows.count, "features": layer.num_landmarks}
+    words = f"{rows.count} × {layer.num_landmarks} features in {options.out}"
+    print(json.dumps(summary) if options.json else words)

@@ -1,10 +1,9 @@
-"""The flags and checks that the commands which read tables share."""
+"""The flags that the commands share, and what they stand for."""
 
 import argparse
 import dataclasses
 import os
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +16,7 @@ from .._tables.table import Format
 
 MISSING_POLICIES = ("error", "drop", "impute")
 TEXT_POLICIES = ("error", "drop", "encode")
+_PREFIXES = ("", "k", "m", "g", "t")
 
 T = TypeVar("T", Format, Recipe)
 
@@ -33,7 +33,7 @@ def add_files(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_preparation_flags(parser: argparse.ArgumentParser, target: str) -> None:
+def add_preparation(parser: argparse.ArgumentParser, target: str) -> None:
     """The flags of a `Recipe`, with this help for `--target`."""
     add = parser.add_argument_group("preparation (the model remembers it)").add_argument
     add("--target", metavar="COLUMN", help=target)
@@ -43,7 +43,7 @@ def add_preparation_flags(parser: argparse.ArgumentParser, target: str) -> None:
     add("--text", choices=TEXT_POLICIES, default="error", help="drop columns, or use one-hot")
 
 
-def add_format_flags(parser: argparse.ArgumentParser) -> None:
+def add_format(parser: argparse.ArgumentParser) -> None:
     """Flags for what a file leaves ambiguous, and for the resources to read it with."""
     group = parser.add_argument_group("reading files (detected unless given)")
     add = group.add_argument
@@ -66,7 +66,7 @@ def add_format_flags(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def given(options: argparse.Namespace) -> Files:
+def input_files(options: argparse.Namespace) -> Files:
     """The input files, under the format flags."""
     limit = options.memory_limit or memory.default_limit(HOST)
     return Files(options.files, from_flags(Format, options), limit)
@@ -76,21 +76,6 @@ def from_flags(cls: type[T], options: argparse.Namespace) -> T:
     """A dataclass, from the flags that have its fields' names."""
     names = [field.name for field in dataclasses.fields(cls) if field.name in options]
     return cls(**{name: getattr(options, name) for name in names})
-
-
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
-    """Refuse, before the work, an output that cannot be written or would replace another file."""
-    taken = {path.resolve() for path in inputs}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is already an input or output here; write to another file.")
-        if taken.intersection(path.resolve().parents):
-            raise ValueError(f"{path} is inside an input folder; write it somewhere else.")
-        if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-            raise ValueError(
-                f"Cannot write {path}; name a file in a folder that exists and is writable."
-            )
-        taken.add(path.resolve())
 
 
 def device(name: str) -> torch.device:
@@ -104,6 +89,7 @@ def device(name: str) -> torch.device:
 
 
 def delimiter(text: str) -> str:
+    """The character that a value of `--delimiter` names."""
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(text) != 1 or text in "\r\n":
         raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
@@ -120,4 +106,6 @@ def _size(text: str) -> int:
     match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) ?([kmgt]?)(i?)b?", text.lower())
     if match is None or float(match[1]) < 1e-6:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 2GB or 500MiB")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+    number, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    return int(float(number) * base ** _PREFIXES.index(prefix))
