@@ -15,6 +15,7 @@ print(f"rank correlation with the position {abs(spearmanr(embedding[:, 0], posit
 figure = plt.figure(figsize=(9, 4), layout="constrained")
 roll = figure.add_subplot(121, projection="3d", elev=12, azim=-75, title="the data")
 roll.scatter(*x.T, c=position, s=2)
+roll.set(xticks=[], yticks=[], zticks=[])
 flat = figure.add_subplot(122, title="diffusion coordinates", xlabel="first", ylabel="third")
 flat.scatter(embedding[:, 0], embedding[:, 2], c=position, s=2)
 figure.savefig("swiss_roll.png")
