@@ -99,7 +99,7 @@ class Chunks {
     return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
   }
 
-  // Tasks are short enough for Ctrl-C and for balance, and long enough to prefetch across chunks.
+  // Tasks are short enough for Ctrl-C and for balance, and long enough to be worth a tally.
   static Index chunks_in_a_task(Index rows, double work, Index height) {
     const double for_time = 8e6 / (work * height), for_balance = rows / (32.0 * height);
     return Index(std::max(std::min(for_time, for_balance), 1.0));

@@ -23,31 +23,63 @@ constexpr auto kBetweenSignalChecks = std::chrono::milliseconds(100);
 // Linking a runtime instead could load a second one, which aborts the process on macOS.
 void (*openmp_parallel)(void (*)(void*), void*, unsigned threads, unsigned flags) = nullptr;
 
-struct Queue {
-  const std::function<void(Index, Index)>& task;
-  const Index tasks, threads;
-  std::atomic<Index> next{0}, joined{0};
-  Clock::time_point pause{};
+// Each thread begins on a stretch of tasks of its own, and then helps with the others'. Its next
+// rows are then known for prefetching, and no two threads wait for the same fresh page.
+class Queue {
+ public:
+  Queue(const std::function<void(Index, Index)>& task, Index tasks, Index threads)
+      : task_(task), stretches_(std::min(threads, tasks)) {
+    for (Index i = 0; i < this->threads(); i++) {
+      stretches_[i].next = tasks * i / this->threads();
+      stretches_[i].end = tasks * (i + 1) / this->threads();
+    }
+  }
+
+  Index threads() const { return stretches_.size(); }
+
+  bool done() const {
+    const auto is_done = [](const Stretch& each) { return each.next >= each.end; };
+    return std::all_of(stretches_.begin(), stretches_.end(), is_done);
+  }
+
+  // Lets threads join, and work until it is time to look for signals.
+  void open() {
+    joined_ = 0;
+    pause_ = Clock::now() + kBetweenSignalChecks;
+  }
+
+  void join() {
+    const Index thread = joined_++;
+    for (Index turn = 0; turn < threads() && thread < threads(); turn++) {
+      Stretch& stretch = stretches_[(thread + turn) % threads()];
+      for (Index number; (number = stretch.next++) < stretch.end;) {
+        task_(number, thread);
+        if (Clock::now() > pause_) return;
+      }
+    }
+  }
+
+ private:
+  struct Stretch {
+    std::atomic<Index> next;
+    Index end;
+  };
+
+  const std::function<void(Index, Index)>& task_;
+  std::vector<Stretch> stretches_;
+  std::atomic<Index> joined_{0};
+  Clock::time_point pause_;
 };
 
-void work(void* shared) {
-  Queue& queue = *static_cast<Queue*>(shared);
-  const Index thread = queue.joined++;
-  if (thread >= queue.threads) return;
-  for (Index number; (number = queue.next++) < queue.tasks;) {
-    queue.task(number, thread);
-    if (Clock::now() > queue.pause) return;
-  }
-}
+void work(void* queue) { static_cast<Queue*>(queue)->join(); }
 
 void work_together(Queue& queue) noexcept {
-  queue.joined = 0;
-  queue.pause = Clock::now() + kBetweenSignalChecks;
+  queue.open();
   // The whole team, since asking for fewer makes the runtime end threads that torch must restart.
-  if (queue.threads > 1 && openmp_parallel) return openmp_parallel(work, &queue, 0, 0);
+  if (queue.threads() > 1 && openmp_parallel) return openmp_parallel(work, &queue, 0, 0);
   std::vector<std::thread> others;
   try {
-    for (Index i = 1; i < queue.threads; i++) others.emplace_back(work, &queue);
+    for (Index i = 1; i < queue.threads(); i++) others.emplace_back(work, &queue);
   } catch (const std::exception&) {  // those that did start take all the tasks
   }
   work(&queue);
@@ -67,8 +99,8 @@ void take_gil(PyThreadState* state) {
 }  // namespace
 
 void run_tasks(Index tasks, Index threads, const std::function<void(Index, Index)>& task) {
-  Queue queue{task, tasks, std::min(threads, tasks)};
-  while (queue.next < tasks) {
+  Queue queue(task, tasks, threads);
+  while (!queue.done()) {
     PyThreadState* const state = PyEval_SaveThread();
     work_together(queue);
     take_gil(state);
