@@ -21,12 +21,13 @@ def calls(core):
         return core.pack(torch.ones(depth, columns, dtype=torch.float64))
 
     kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5)), ones((7, 3))
+    tally = ones(7), ones(5), ones(5)
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
         "values": [kernel, x, ones((7, 5))],
         "expand": [kernel, x, packed(5, 2), False, ones((7, 2))],
-        "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, ones(7), ones(5), ones(5)],
+        "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, *tally, np.arange(7)],
         "multiply": [x, packed(3, 5), 1.0, False, ones((7, 5))],
         "multiply_flat": [x, ones((3, 5)), 1.0, ones((7, 5))],
         "multiply_both_ways": [x, packed(3, 5), ones((7, 5)), ones((5, 7)), ones((10, 3))],
@@ -53,9 +54,10 @@ def spoilt(value):
         for i, part in enumerate(value):
             yield from ((*value[:i], bad, *value[i + 1 :]) for bad in spoilt(part))
     elif isinstance(value, np.ndarray):
-        unaligned = np.zeros(value.nbytes + 1, "u1")[1:].view("f8").reshape(value.shape)
+        unaligned = np.zeros(value.nbytes + 1, "u1")[1:].view(value.dtype).reshape(value.shape)
         yield from (value[..., 1:].copy(), value[None], value.tolist(), unaligned)
-        yield from (value.astype(other) for other in ("f4", "i8", ">f8"))
+        others = ("f4", "f8", "i4", "i8", ">f8", ">i8")
+        yield from (value.astype(other) for other in others if other != value.dtype)
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -82,6 +84,9 @@ def test_each_argument_is_checked(width):
         ("extend", 4, 3, "not new"),
         ("extend", 4, 10, "not new"),
         ("extend", 5, ones(14)[::2], "gaps"),
+        ("extend", 3, ones((6, 9)), "out of range"),
+        ("extend", 8, np.arange(7) - 1, "out of range"),
+        ("extend", 8, np.arange(7) // 2, "do not ascend"),
         ("multiply_flat", 1, ones((5, 3)).T, "gaps"),
         ("multiply_both_ways", 4, ones((9, 3)), "not whole"),
         ("multiply_both_ways", 3, ones((7, 5)).T, "gaps"),

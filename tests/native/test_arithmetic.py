@@ -83,7 +83,7 @@ def test_values_and_their_weighted_sums(name, dtype, sizes, layouts, per_feature
     dtype=st.sampled_from(DTYPES),
     sizes=st.tuples(SIZES | st.just(0), SIZES | st.just(0), SIZES, st.sampled_from([12, 40])),
     layout=LAYOUTS,
-    kept=st.booleans(),
+    kept=st.sampled_from([None, "own", "shared"]),
 )
 def test_extending_the_factor(name, dtype, sizes, layout, kept):
     n, old, added, d = sizes
@@ -100,14 +100,18 @@ def test_extending_the_factor(name, dtype, sizes, layout, kept):
     basis.append(y[:old], torch.arange(old), lower[:old, :0], lower[:old, :old])
     basis.append(y[old:], torch.arange(added), lower[old:, :old], lower[old:, old:])
 
-    factor = Placed(torch.from_numpy(expected), "offset", dtype)
-    factor.matrix[:, old:] = torch.inf
+    places = torch.arange(n) * 3 // 2 + 1 if kept == "shared" else None
+    whole = np.ones((2 * n if kept == "shared" else n, size))
+    rows = slice(None) if places is None else places.numpy()
+    whole[rows] = expected
+    factor = Placed(torch.from_numpy(whole), "offset", dtype)
+    factor.matrix[rows, old:] = torch.inf
     residuals, tally = torch.tensor(left[:, 0]), Tally(old, *torch.zeros(2, added).double())
     extend = extension(basis, old if kept else 0)
     if n or type(extend).__name__ == "_Compiled":  # tiles are never empty, but the core allows it
-        extend(x, factor.matrix if kept else None, residuals, tally)
+        extend(x, factor.matrix if kept else None, residuals, tally, places)
     if kept:
-        factor.check(expected, tolerance(dtype))
+        factor.check(whole, tolerance(dtype))
     close(residuals, left[:, -1], tolerance(dtype))
     close(tally.explained, (expected[:, old:] ** 2).sum(0), tolerance(dtype) * max(n, 1))
     close(tally.peaks, left[:, 1:].max(0, initial=0), tolerance(dtype))

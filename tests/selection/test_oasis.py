@@ -151,3 +151,20 @@ def test_the_shortcuts_in_ranking_agree_with_sorting_all_keys(dtype, level):
         assert best.tolist() == sorted(order[:20])
         assert cut.minus_index == -order[20]
         assert ranking._best(values)[0] == order[0]
+
+
+@pytest.mark.parametrize("pattern", ["random", "tied", "misleading"])
+def test_the_top_of_many_rows_is_exact_whatever_a_sample_suggests(pattern):
+    n, ranking = 40_000, Ranking(1.0, torch.float32)
+    values = np.random.default_rng(0).random(n)
+    if pattern == "tied":
+        values = values.round(2) + 1e-9 * values
+    elif pattern == "misleading":  # the sample holds all the large values
+        values[::4] += 1
+    rows = Residuals(
+        in_memory(torch.zeros(n, 1)), torch.arange(n), torch.tensor(values / 2), None, 1
+    )
+    order = np.argsort(-ranking.keys(values / 2), kind="stable")
+    for count in (1, 256, 4000, n - 1):
+        best, cut = ranking.top(rows, count)
+        assert best.tolist() == sorted(order[:count]) and -cut.minus_index == order[count]

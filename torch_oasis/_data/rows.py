@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ from .convert import float_dtype, from_numpy, sparse
 _TILE_ENTRIES = 1 << 21
 # An accelerator needs far more to keep its cores busy between launches.
 _ACCELERATOR_SCALE = 16
+# A view costs no memory however tall it is, and threads wait for each other after each tile.
+_VIEW_SCALE = 32
 
 
 def tile_height(entries_per_row: int, device: torch.device = HOST) -> int:
@@ -40,6 +43,10 @@ class Rows(ABC):
         """The numbers that a row takes in memory."""
         return self.width
 
+    def tallest(self, height: int) -> int:
+        """The height for work that needs no scratch space, if copies may be `height` rows high."""
+        return height
+
     @abstractmethod
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         """All rows in order, at most `height` at a time, each tile with its place."""
@@ -49,7 +56,18 @@ class Rows(ABC):
         """The rows at ascending `positions`."""
 
 
-class DenseRows(Rows):
+class StoredRows(Rows):
+    """Rows of which any stretch can be read."""
+
+    @abstractmethod
+    def between(self, span: slice) -> Tensor:
+        """The rows from `span.start` up to `span.stop`."""
+
+    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
+        return ((span, self.between(span)) for span in spans(self.count, height))
+
+
+class DenseRows(StoredRows):
     """A tensor or array, converted a tile at a time so that a memory map is never loaded whole."""
 
     def __init__(self, array: Any) -> None:
@@ -58,8 +76,19 @@ class DenseRows(Rows):
         self.device = array.device if isinstance(array, Tensor) else HOST
         self.dtype = supported(float_dtype(array), self.device)
 
-    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return ((span, self._convert(self._array[span])) for span in spans(self.count, height))
+    def tallest(self, height: int) -> int:
+        return height * _VIEW_SCALE if self._tiles_are_views() else height
+
+    def _tiles_are_views(self) -> bool:
+        source = self._array
+        if isinstance(source, Tensor):
+            return (source.dtype, source.device) == (self.dtype, self.device)
+        if not isinstance(source, np.ndarray) or self.device != HOST:
+            return False
+        return source.flags.carray and source.dtype == f"f{self.dtype.itemsize}"
+
+    def between(self, span: slice) -> Tensor:
+        return self._convert(self._array[span])
 
     def take(self, positions: Tensor) -> Tensor:
         source = self._array
@@ -76,7 +105,7 @@ class DenseRows(Rows):
         return move(tensor, self.device, self.dtype)
 
 
-class SparseRows(Rows):
+class SparseRows(StoredRows):
     """A sparse matrix, whose tiles are COO tensors."""
 
     is_sparse = True
@@ -94,9 +123,8 @@ class SparseRows(Rows):
     def entries_per_row(self) -> int:
         return 1 + 3 * len(self._values) // max(self.count, 1)
 
-    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        for span in spans(self.count, height):
-            yield span, self.take(torch.arange(span.start, span.stop, device=self._starts.device))
+    def between(self, span: slice) -> Tensor:
+        return self.take(torch.arange(span.start, span.stop, device=self._starts.device))
 
     def take(self, positions: Tensor) -> Tensor:
         positions = positions.to(self._starts.device)
@@ -110,6 +138,6 @@ class SparseRows(Rows):
         return sparse(indices, values, (len(positions), self.width))
 
 
-def in_memory(matrix: Any) -> Rows:
+def in_memory(matrix: Any) -> StoredRows:
     """The rows of a matrix from `as_matrix`."""
     return SparseRows(matrix) if getattr(matrix, "is_sparse", False) else DenseRows(matrix)

@@ -135,7 +135,7 @@ def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, T
     """Each column's mean and variance over all ranks, in one pass that also finds NaN and inf."""
     sums = torch.zeros(3, rows.width, dtype=widest(rows.device), device=rows.device)
     shift, first, second = sums
-    for span, x in rows.tiles(tile_height(8 * rows.entries_per_row, rows.device)):
+    for span, x in rows.tiles(rows.tallest(tile_height(8 * rows.entries_per_row, rows.device))):
         if x.is_sparse:
             columns, values = x.indices()[1], x.values().to(sums.dtype)
             first.index_add_(0, columns, values)

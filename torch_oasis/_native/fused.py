@@ -70,13 +70,18 @@ class Fused:
         factor: Tensor | None,
         residuals: Tensor | None,
         tally: Tally | None,
+        places: Tensor | None,
     ) -> None:
-        """Compute the points' columns of `factor`. Without one, they must be all its columns."""
+        """Compute the points' columns of `factor`, in all its rows or those at `places`.
+
+        Without a factor, they must be all its columns.
+        """
         size = cholesky.array.shape[1]
         first, *sums = tally or (size, None, None)
         factor = None if factor is None else factor[:, :size]
-        target, *counts = (None if t is None else view(t) for t in (factor, residuals, *sums))
-        self.core.call("extend", self._kernel, view(x), cholesky, target, first, *counts)
+        optional = (factor, residuals, *sums, places)
+        target, *rest = (None if each is None else view(each) for each in optional)
+        self.core.call("extend", self._kernel, view(x), cholesky, target, first, *rest)
 
     def _bind_distance(self, formula: Formula, points: NDArray[Any], origin: Tensor | None) -> None:
         """Take the expansion if its cancellation is within tolerance, and else direct differences.

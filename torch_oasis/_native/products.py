@@ -51,8 +51,9 @@ def add_both_ways(
 def column_sums(x: Tensor, shift: Tensor) -> Tensor | None:
     """The float64 sums of x − shift and of its square, stacked, or None."""
     core = Core.serving(x)
-    if core is None or x.stride(1) != 1 or x.shape[1] < _FEW:
+    if core is None or x.stride(1) != 1:
         return None
-    sums = np.zeros((_PARTS, 2 * x.shape[1]))
+    # The gaps keep the threads out of each other's cache lines.
+    sums = np.zeros((_PARTS, 2 * x.shape[1] + _FEW))[:, :-_FEW]
     core.call("moments", view(x), view(shift.double().contiguous()), sums)
     return torch.from_numpy(sums.sum(0).reshape(2, -1))

@@ -11,11 +11,12 @@ from .tracing import is_traced, needs_gradient
 # Columns of a triangle that are handled at once. Narrow panels skip more of its zeros, and wide
 # ones make faster products.
 PANEL = 128
+_CACHED = 1 << 18  # entries of a temporary that stay in a CPU's cache
 
 
-def spans(size: int, step: int) -> Iterator[slice]:
-    """Successive slices that cover `size` places, `step` at a time."""
-    return (slice(first, min(first + step, size)) for first in range(0, size, step))
+def spans(size: int, step: int, start: int = 0) -> Iterator[slice]:
+    """Successive slices that cover the places from `start` up to `size`, `step` at a time."""
+    return (slice(first, min(first + step, size)) for first in range(start, size, step))
 
 
 def add_product(total: Tensor, left: Tensor, right: Tensor, alpha: float = 1) -> Tensor:
@@ -58,9 +59,14 @@ def invert(lower: Tensor) -> Tensor:
     for band in spans(half, 2 * PANEL):
         below = slice(band.start, half)
         add_product(inner[:, band], lower[half:, below], first[below, band])
-    for band in spans(size - half, 2 * PANEL):
-        add_product(inverse[half:, :half][band], second[band, : band.stop], inner[: band.stop], -1)
+    add_lower_product(inverse[half:, :half], second, inner, -1)
     return inverse
+
+
+def add_lower_product(total: Tensor, lower: Tensor, right: Tensor, alpha: float = 1) -> None:
+    """`add_product` for a lower triangular matrix on the left, skipping most of its zeros."""
+    for band in spans(len(lower), 2 * PANEL):
+        add_product(total[band], lower[band, : band.stop], right[: band.stop], alpha)
 
 
 def times_upper(left: Tensor, upper: Tensor, *, out: Tensor) -> Tensor:
@@ -74,20 +80,24 @@ def times_upper(left: Tensor, upper: Tensor, *, out: Tensor) -> Tensor:
     return out
 
 
-def add_gram(total: Tensor, tile: Tensor) -> None:
-    """Add tileᵀ tile to the lower triangle of `total`, skipping most of the upper one."""
-    if _native.add_product(total, tile.T, tile, 1, lower=True):
+def add_gram(total: Tensor, tile: Tensor, alpha: float = 1) -> None:
+    """Add alpha · tileᵀ tile to the lower triangle of `total`, skipping most of the upper one."""
+    if _native.add_product(total, tile.T, tile, alpha, lower=True):
         return
     for band in spans(tile.shape[1], 2 * PANEL):
-        total[band, : band.stop].addmm_(tile[:, band].T, tile[:, : band.stop])
+        total[band, : band.stop].addmm_(tile[:, band].T, tile[:, : band.stop], alpha=alpha)
 
 
 def column_sums(x: Tensor, shift: Tensor) -> Tensor:
     """The `(2, d)` sums of x − shift and of its square, in the dtype of `shift`."""
     if (sums := _native.column_sums(x, shift)) is not None:
         return sums.to(shift.dtype)
-    centred = x - shift
-    return torch.stack([centred.sum(0), centred.square_().sum(0)])
+    sums = shift.new_zeros(2, len(shift))
+    entries = _CACHED if x.is_cpu else 16 * _CACHED
+    for part in x.split(entries // (len(shift) + 1) + 1):
+        centred = part - shift
+        sums += torch.stack([centred.sum(0), centred.square_().sum(0)])
+    return sums
 
 
 def symmetric(lower: Tensor) -> Tensor:

@@ -25,17 +25,19 @@ class Extension(ABC):
         factor: Tensor | None,
         residuals: Tensor | None = None,
         tally: Tally | None = None,
+        places: Tensor | None = None,
     ) -> None:
         """Compute the new columns for the rows `x`.
 
         Args:
             factor: Has the earlier columns, and takes the new. With None, all must be new.
             residuals: Are lowered by the columns of `tally`, which records how.
+            places: Where the rows are in `factor`, in ascending order, if it has others too.
         """
 
     @abstractmethod
     def entries_per_row(self, kept: bool) -> int:
-        """The scratch space that a row of a tile takes, with or without a factor to write to."""
+        """The scratch space that a row of a tile takes, with or without rows of a factor to use."""
 
 
 def extension(basis: Basis, start: int) -> Extension:
@@ -55,9 +57,10 @@ class _Compiled(Extension):
         factor: Tensor | None,
         residuals: Tensor | None = None,
         tally: Tally | None = None,
+        places: Tensor | None = None,
     ) -> None:
         x = x if self._fused.core.serves(x) else x.clone()  # a file's rows may be unaligned
-        self._fused.extend(x, self._cholesky, factor, residuals, tally)
+        self._fused.extend(x, self._cholesky, factor, residuals, tally, places)
 
     def entries_per_row(self, kept: bool) -> int:
         return 0
@@ -84,11 +87,13 @@ class _Torch(Extension):
         factor: Tensor | None,
         residuals: Tensor | None = None,
         tally: Tally | None = None,
+        places: Tensor | None = None,
     ) -> None:
         block, solved = self._room(x.shape[0])
         self._columns(x, block)
+        rows = slice(None) if places is None else places
         if factor is not None:
-            block.addmm_(factor[:, : self._new.start], self._earlier, alpha=-1)
+            block.addmm_(factor[rows, : self._new.start], self._earlier, alpha=-1)
         for span, inverse, later in self._panels:
             panel = torch.mm(block[:, span], inverse, out=solved[:, span])
             if later.numel():
@@ -96,7 +101,7 @@ class _Torch(Extension):
         real = self._new.stop - self._new.start
         # The factor's rows lie far apart, so they are written once and the rest stays in cache.
         if factor is not None:
-            factor[:, self._new] = solved[:, :real]
+            factor[rows, self._new] = solved[:, :real]
         if residuals is not None and tally is not None:
             _count(solved.square_()[:, tally.first - self._new.start : real], residuals, tally)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .elimination import Array, Elimination
@@ -20,6 +21,7 @@ class Standing(NamedTuple):
 
 
 LAST = Standing(-math.inf, 0)
+_SAMPLE = 8192  # residuals from which a quantile is guessed
 
 
 class Ranking:
@@ -58,6 +60,11 @@ class Ranking:
         lowest = relative - 1.01 / slope  # a whole step, and a margin for round-off
         return lowest * self._scale if lowest > 0 else -math.inf
 
+    def _highest_tie(self, residual: float) -> float:
+        """A bound above which every residual has a larger key. Steps grow less than twofold."""
+        highest = residual + 2 * (residual - self._lowest_tie(residual))
+        return highest if highest < self._scale else math.inf
+
     def _best(self, residuals: Array) -> tuple[int, float]:
         """The first position with the largest key, and that key."""
         peak = int(residuals.argmax())
@@ -76,14 +83,28 @@ class Ranking:
             return torch.arange(len(rows), device=rows.values.device), LAST
         # On the host, where NumPy partitions four times as fast as torch finds a top k.
         values = rows.values.cpu().double().numpy()
-        edge = np.partition(values, -count - 1)[-count - 1]
-        near = (values >= self._lowest_tie(edge)).nonzero()[0]
-        keys, cut = self.keys(values[near]), self.key(edge)
-        chosen, tied = keys > cut, (keys == cut).nonzero()[0]
-        spare = count - int(chosen.sum())
+        near = self._shortlist(values, count)
+        values = values[near]
+        edge = float(np.partition(values, -count - 1)[-count - 1])
+        # Keys are slow, and only those close to the edge are in doubt.
+        chosen = values > self._highest_tie(edge)
+        close = (~chosen & (values >= self._lowest_tie(edge))).nonzero()[0]
+        keys, cut = self.keys(values[close]), self.key(edge)
+        chosen[close[keys > cut]] = True
+        tied, spare = close[keys == cut], count - np.count_nonzero(chosen)
         chosen[tied[:spare]] = True
         positions = torch.from_numpy(near[chosen]).to(rows.values.device)
         return positions, Standing(cut, -int(rows.indices[near[tied[spare]]]))
+
+    def _shortlist(self, values: Array, count: int) -> NDArray[np.intp]:
+        """The positions of the best `count` values, the next, its ties, and usually few others."""
+        sample = values[:: max(len(values) // _SAMPLE, 1)]
+        expected = (count + 1) * len(sample) / len(values)
+        place = min(int(expected + 4 * math.sqrt(expected)) + 4, len(sample))
+        guess = float(np.partition(sample, -place)[-place])
+        near = (values >= self._lowest_tie(guess)).nonzero()[0]
+        enough = np.count_nonzero(values[near] >= guess) > count
+        return near if enough else np.arange(len(values))
 
     def contenders(self, rows: Residuals, bar: Standing) -> Tensor:
         """The ascending positions of the rows whose key reaches `bar`'s, or else of the best."""

@@ -12,7 +12,7 @@ from .._data import Rows, in_memory
 from .._native import Tally
 from .._runtime.comm import Comm
 from .._runtime.devices import move
-from .._runtime.linalg import add_product, spans
+from .._runtime.linalg import add_product
 from .basis import Basis
 from .extension import extension
 
@@ -30,14 +30,15 @@ class Residuals:
     factor: Tensor | None  # (n, at least level), or None if it is recomputed when needed
     height: int  # rows in a tile
     level: int = 0
+    places: Tensor | None = None  # (n,) its rows of a factor that it shares with a larger set
 
     def __len__(self) -> int:
         return self.rows.count
 
     @property
     def features(self) -> Tensor:
-        """The filled columns of the factor, which must be kept."""
-        assert self.factor is not None
+        """The filled columns of the factor, which must be kept and not shared."""
+        assert self.factor is not None and self.places is None
         return self.factor[:, : self.level]
 
     def points(self) -> Tensor:
@@ -76,23 +77,21 @@ class Residuals:
         """A copy of the rows at ascending positions. `room` is space for their factor."""
         if room is None:
             room = basis.cholesky.new_empty(len(positions), self.level)
-        part = self._subset(positions, room)
+        part = self._subset(positions, room[: len(positions)], None)
         if self.level and self.factor is None:
             part._extend(basis, 0)
-        elif self.level:
-            torch.index_select(self.features, 0, positions, out=part.features)
+        elif self.factor is not None:
+            filled = self.factor[:, : self.level]
+            torch.index_select(filled, 0, self._places_of(positions), out=part.features)
         return part
 
-    def shrink(self, positions: Tensor) -> Self:
-        """The rows at ascending positions, moved to the front of the factor, which spoils `self`.
+    def share(self, positions: Tensor) -> Self:
+        """The rows at ascending positions, which use this set's factor where it lies.
 
-        No row is overwritten before it has moved, because the positions ascend.
+        They write only columns that this set has yet to compute, and will overwrite.
         """
         assert self.factor is not None
-        part = self._subset(positions, self.factor)
-        for span in spans(len(part), self.height):
-            part.features[span] = self.features.index_select(0, positions[span])
-        return part
+        return self._subset(positions, self.factor, self._places_of(positions))
 
     def gather(self, comm: Comm, note: Sequence[float] = ()) -> tuple[Self, list[list[float]]]:
         """These rows joined with those of the other ranks, and every rank's note."""
@@ -123,23 +122,25 @@ class Residuals:
         """Turn a `kernel_block` into that of the residual matrix K − F Fᵀ, in place."""
         return add_product(block, self.features, other.features.T, -1)
 
-    def _subset(self, positions: Tensor, room: Tensor) -> Self:
-        return replace(
-            self,
-            rows=in_memory(self.rows.take(positions)),
-            indices=self.indices[positions],
-            values=self.values[positions],
-            factor=room[: len(positions)],
-        )
+    def _places_of(self, positions: Tensor) -> Tensor:
+        return positions if self.places is None else self.places[positions]
+
+    def _subset(self, positions: Tensor, factor: Tensor, places: Tensor | None) -> Self:
+        rows = in_memory(self.rows.take(positions))
+        indices, values = self.indices[positions], self.values[positions]
+        return type(self)(rows, indices, values, factor, self.height, self.level, places)
 
     def _extend(self, basis: Basis, start: int, tally: Tally | None = None) -> None:
         """Compute the columns from `start` on. With a tally, lower the residuals by its columns."""
         extend, d = extension(basis, start), self.rows.entries_per_row
-        room = self.height * (basis.capacity + d)
-        height = room // (d + extend.entries_per_row(kept=self.factor is not None))
-        for span, x in self.rows.tiles(height):
-            factor = None if self.factor is None else self.factor[span]
-            extend(x, factor, self.values[span] if tally else None, tally)
+        scratch = extend.entries_per_row(kept=self.factor is not None and self.places is None)
+        height = self.height * (basis.capacity + d) // (d + scratch)
+        for span, x in self.rows.tiles(height if scratch else self.rows.tallest(height)):
+            values = self.values[span] if tally else None
+            if self.places is not None:
+                extend(x, self.factor, values, tally, self.places[span])
+            else:
+                extend(x, None if self.factor is None else self.factor[span], values, tally)
 
     def _recomputed(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         extend = extension(basis, 0)

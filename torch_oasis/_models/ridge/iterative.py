@@ -20,9 +20,9 @@ from ...kernels._feature_map import FeatureMap
 from .conjugate import REMEMBERED, ConjugateGradients, Operator, without
 from .preconditioner import Preconditioner, clusters
 from .problem import HeldOut, Problem, Solution
-from .tiles import Blocks, KernelTiles
+from .tiles import TALL, Blocks, KernelTiles
 
-BLOCK = 1008  # rows in a tile and in a cluster; a power of two would clash in the cache
+BLOCK = 1008  # rows in a cluster, and a tile's width; a power of two would clash in the cache
 MAX_ITERATIONS = 300
 _MOST_LANDMARKS = 2016
 _FEWEST_LANDMARKS = 64
@@ -89,8 +89,8 @@ class _System:
         self._scales = self._problem.weights.sqrt()[:, None]
         self._right = self._scales * self._problem.targets
         self._size = without(self._scales, self._right).norm(dim=0)
-        points = [whole.rows.take(each).to(dtype) for each in self._order.split(BLOCK)]
-        blocks = Blocks(kernel, points, whole.origin, self._comm)
+        ordered = in_memory(whole.rows.take(self._order).to(dtype))
+        blocks = Blocks(kernel, ordered, BLOCK, whole.origin, self._comm)
         self._tiles = KernelTiles(blocks, room)
         self._preconditioner = Preconditioner(
             blocks, landmarks, projection, self._scales[:, 0], self._hidden
@@ -186,6 +186,7 @@ def _plan(whole: Shard, problem: Problem, dtype: torch.dtype) -> tuple[int, floa
         rows = n * entries * (whole.rows.dtype.itemsize + dtype.itemsize)
         factors = own * (BLOCK + rank) + 2 * n * min(_COORDINATES, rank) + rank * entries
         factors += 8 * (BLOCK + rank) ** 2  # what is held while they are made
+        factors += TALL * BLOCK**2
         vectors = n * (_VECTORS * t + 2 * REMEMBERED)
         return whole.held_bytes + rows + dtype.itemsize * factors + 8 * vectors
 

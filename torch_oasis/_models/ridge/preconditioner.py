@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import memory
-from ..._runtime.linalg import add_gram, add_product, symmetric
+from ..._runtime.linalg import add_gram, add_lower_product, add_product, symmetric
 from ...kernels._expansion import Expansion
 from .conjugate import Operator
 from .direct import inverse_factor
@@ -59,16 +59,17 @@ class Preconditioner:
         self._features = Expansion(blocks.kernel, landmarks, projection)
         self._scales, self._hidden = scales.to(self._dtype)[:, None], hidden
         self._grams = scales.new_zeros(2, *projection.shape)  # of G's rows: seen, and hidden
-        sizes = [len(blocks.points[block]) for block in blocks.own()]
+        own = blocks.share(blocks.spans)
+        sizes = [span.stop - span.start for span in own]
         inverses, whitened = (
             memory.zeros(sum(sizes), width, self._dtype, scales.device).split(sizes)
             for width in (max(sizes, default=0), len(projection))
         )
         self._parts = [
-            (blocks.spans[block], inverse[:, : len(inverse)], part)
-            for block, inverse, part in zip(blocks.own(), inverses, whitened, strict=False)
+            (span, inverse[:, : len(inverse)], part)
+            for span, inverse, part in zip(own, inverses, whitened, strict=False)
         ]
-        diagonal = torch.cat([blocks.kernel.diag(x) for x in blocks.points])
+        diagonal = torch.cat([blocks.kernel.diag(x) for _, x in blocks.rows.tiles(blocks.size)])
         self._trace = float(scales.square() @ diagonal.to(scales.dtype))
 
     def factorise(self, alpha: float) -> None:
@@ -76,16 +77,16 @@ class Preconditioner:
         blocks, grams = self._blocks, torch.zeros_like(self._grams, dtype=self._dtype)
         # Woodbury's formula cancels, by as much as the largest eigenvalue exceeds the shift.
         shift = max(alpha, torch.finfo(self._dtype).eps * self._trace)
-        for block, (span, inverse, whitened) in zip(blocks.own(), self._parts, strict=True):
-            x, scales = blocks.points[block], self._scales[span]
-            factor = self._features(x, torch.empty_like(whitened))
-            explained = scales.new_zeros(len(x), len(x))
-            add_gram(explained, factor.T)
-            rest = blocks.columns(block)(x).sub_(symmetric(explained))
+        room = grams.new_empty(blocks.size, grams.shape[1])
+        for span, inverse, whitened in self._parts:
+            x, scales = blocks.rows.between(span), self._scales[span]
+            factor = self._features(x, room[: len(x)])
+            rest = blocks.columns(span)(x)
+            add_gram(rest, factor.T, -1)  # Cholesky reads only the lower triangle
             rest.mul_(scales).mul_(scales.T)
             coupling = _COUPLING * max(float(rest.diagonal().mean()), 0)
             inverse.copy_(inverse_factor(rest, shift + coupling)[0])
-            add_product(whitened.zero_(), inverse * scales.T, factor)
+            add_lower_product(whitened.zero_(), inverse, factor.mul_(scales))
             seen = len(x) - int(self._hidden[span].sum())
             add_gram(grams[0], whitened[:seen])
             add_gram(grams[1], whitened[seen:])

@@ -1,78 +1,89 @@
-"""A kernel matrix that is too large to factorise, as square tiles."""
+"""A kernel matrix that is too large to factorise, as tiles."""
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+import math
+from collections.abc import Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from ..._data.rows import StoredRows
 from ..._runtime import memory
 from ..._runtime.comm import Comm
-from ..._runtime.linalg import add_both_ways, add_product
+from ..._runtime.linalg import add_both_ways, add_product, spans
 from ...kernels import Kernel
 from ...kernels._expansion import Columns
 
+# A tile is one block wide and this many high. Each flushes the cache that Python runs from, so
+# small tiles spend a third of their time between products.
+TALL = 6
+
+T = TypeVar("T")
+
 
 class Blocks:
-    """All ranks' rows, cut into blocks. The work on them is dealt to the ranks in turn."""
+    """All ranks' rows, cut into blocks of `size`."""
 
     def __init__(
-        self, kernel: Kernel, points: Sequence[Tensor], origin: Tensor | None, comm: Comm
+        self, kernel: Kernel, rows: StoredRows, size: int, origin: Tensor | None, comm: Comm
     ) -> None:
-        self.kernel, self.points, self.comm = kernel, points, comm
-        self._origin = origin
-        edges = [0, *accumulate(len(each) for each in points)]
-        self.spans = [slice(*pair) for pair in pairwise(edges)]
+        self.kernel, self.rows, self.size, self.comm = kernel, rows, size, comm
+        self.spans, self._origin = list(spans(rows.count, size)), origin
 
-    def columns(self, block: int) -> Columns:
+    def columns(self, span: slice) -> Columns:
         """K against one block."""
-        return Columns(self.kernel, self.points[block], self._origin)
+        return Columns(self.kernel, self.rows.between(span), self._origin)
 
-    def own(self, first: int = 0) -> range:
-        """This rank's blocks from `first` on. The deal moves with `first`, to even the load."""
-        start = first + (self.comm.rank + first) % self.comm.size
-        return range(start, len(self.points), self.comm.size)
+    def share(self, work: list[T]) -> list[T]:
+        """This rank's part of some work, which is dealt to the ranks in turn."""
+        return work[self.comm.rank :: self.comm.size]
 
 
 class KernelTiles:
     """Products with K. Only its lower triangle is computed, and as much as fits is kept."""
 
     def __init__(self, blocks: Blocks, room: float) -> None:
-        self._blocks, like = blocks, blocks.points[0]
-        sizes = [len(each) for each in blocks.points]
-        self._scratch = torch.empty(max(sizes) ** 2, dtype=like.dtype, device=like.device)
-        self._stored: dict[tuple[int, int], Tensor] = {}
-        needed = sum(sizes[row] * size for j, size in enumerate(sizes) for row in blocks.own(j))
+        self._blocks, rows = blocks, blocks.rows
+        below = [
+            (down, across)
+            for across in blocks.spans
+            for down in spans(rows.count, TALL * blocks.size, across.stop)
+        ]
+        self._places = blocks.share(below) + blocks.share([(each, each) for each in blocks.spans])
+        sizes = [math.prod(_shape(*place)) for place in self._places]
+        self._scratch = memory.zeros(1, max(sizes, default=0), rows.dtype, rows.device)[0]
         # One allocation gets huge pages, which are several times quicker to touch.
-        count = min(needed, int(room / like.itemsize))
-        self._unused = memory.zeros(1, count, like.dtype, like.device)[0]
+        count = min(sum(sizes), int(room / rows.dtype.itemsize))
+        self._unused = memory.zeros(1, count, rows.dtype, rows.device)[0]
+        self._stored: dict[int, Tensor] = {}
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """K · vectors, on every rank."""
-        spans, narrow = self._blocks.spans, vectors.to(self._scratch.dtype).contiguous()
+        narrow = vectors.to(self._scratch.dtype).contiguous()
         total = torch.zeros_like(narrow)
-        for row, column, tile in self._tiles():
-            down, across = spans[row], spans[column]
-            if row == column:
+        for down, across, tile in self._tiles():
+            if down == across:
                 add_product(total[down], tile, narrow[across])
             else:  # and its mirror image, while the tile is in cache
                 add_both_ways(tile, narrow[across], total[down], narrow[down], total[across])
         return self._blocks.comm.sum(total.to(vectors.dtype))
 
-    def _tiles(self) -> Iterator[tuple[int, int, Tensor]]:
-        blocks = self._blocks
-        for column, points in enumerate(blocks.points):
-            columns = None
-            for row in blocks.own(column):
-                if (tile := self._stored.get((row, column))) is None:
-                    columns = columns or blocks.columns(column)
-                    x = blocks.points[row]
-                    tile = columns(x, self._space(row, column, len(x), len(points)))
-                yield row, column, tile
+    def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        bound, columns = None, None
+        for number, (down, across) in enumerate(self._places):
+            if (tile := self._stored.get(number)) is None:
+                if columns is None or across != bound:
+                    bound, columns = across, self._blocks.columns(across)
+                tile = columns(self._blocks.rows.between(down), self._space(number))
+            yield down, across, tile
 
-    def _space(self, row: int, column: int, height: int, width: int) -> Tensor:
-        if (size := height * width) > len(self._unused):
-            return self._scratch[:size].view(height, width)
-        self._stored[row, column] = self._unused[:size].view(height, width)
-        self._unused = self._unused[size:]
-        return self._stored[row, column]
+    def _space(self, number: int) -> Tensor:
+        shape = _shape(*self._places[number])
+        if (size := math.prod(shape)) > len(self._unused):
+            return self._scratch[:size].view(shape)
+        self._stored[number], self._unused = self._unused[:size].view(shape), self._unused[size:]
+        return self._stored[number]
+
+
+def _shape(down: slice, across: slice) -> tuple[int, int]:
+    return down.stop - down.start, across.stop - across.start

@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include <deque>
+#include <vector>
 
 #include "jobs.h"
 #include "threads.h"
@@ -56,6 +57,17 @@ class Buffers {
     return static_cast<T*>(view.buf);
   }
 
+  // Distinct rows of a matrix. They are copied, so that no other thread can change them once
+  // checked.
+  const Index* places(PyObject* object, Index size, Index rows) {
+    const Index* const given = vector<Index>(object, "places", Use::read, size);
+    places_.assign(given, given + size);
+    const auto fall = std::adjacent_find(places_.begin(), places_.end(), std::greater_equal<>());
+    require(fall == places_.end(), "places", "that do not ascend");
+    require(size == 0 || (places_.front() >= 0 && places_.back() < rows), "places", "out of range");
+    return places_.data();
+  }
+
   // From a pair of a (panels, depth, width) array and the number of its columns in use.
   template <class T>
   Panels<T> panels(PyObject* pair, const char* name, Use use, const Width& code, Index depth) {
@@ -104,7 +116,9 @@ class Buffers {
       views_.pop_back();
       throw Raised{};
     }
-    const bool typed = view.format && !std::strcmp(view.format, sizeof(T) == 4 ? "f" : "d");
+    const char* const codes = std::is_integral_v<T> ? "lq" : "fd";
+    const bool typed =
+        view.format && std::strlen(view.format) == 1 && std::strchr(codes, *view.format);
     require(typed && view.itemsize == sizeof(T), name, "of another dtype");
     require(view.ndim == dimensions && view.strides, name, "with the wrong number of dimensions");
     bool aligned = std::uintptr_t(view.buf) % sizeof(T) == 0;
@@ -124,6 +138,7 @@ class Buffers {
   }
 
   std::deque<Py_buffer> views_;  // a deque never moves its items
+  std::vector<Index> places_;
 };
 
 }  // namespace oasis

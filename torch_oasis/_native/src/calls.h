@@ -83,12 +83,13 @@ class Call {
     return none();
   }
 
-  // (kernel, x, cholesky, factor or None, counted, residuals or None, explained, peaks or None)
+  // (kernel, x, cholesky, factor, counted, residuals, explained, peaks, places). The factor, the
+  // residuals, the peaks and the rows' places in the factor may be None.
   PyObject* extend(PyObject* arguments) {
-    PyObject *formula, *source, *packed, *target, *residuals, *explained, *peaks;
+    PyObject *formula, *source, *packed, *target, *residuals, *explained, *peaks, *list;
     Index counted;
-    parse(arguments, "OOOOnOOO", &formula, &source, &packed, &target, &counted, &residuals,
-          &explained, &peaks);
+    parse(arguments, "OOOOnOOOO", &formula, &source, &packed, &target, &counted, &residuals,
+          &explained, &peaks, &list);
     const auto x = read(source, "rows", kAny, kAny);
     const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
     const auto cholesky = buffers_.panels<T>(packed, "a Cholesky factor", Use::read, code_, kAny);
@@ -99,7 +100,10 @@ class Call {
     require(start <= counted && counted <= size, "a first column to count", "that is not new");
     const bool kept = target != Py_None;
     require(kept || start == 0, "no factor", "but only some of its columns to compute");
-    const auto factor = kept ? written(target, "a factor", x.rows, size) : Matrix<T>{};
+    const bool listed = list != Py_None;
+    const auto factor =
+        kept ? written(target, "a factor", listed ? kAny : x.rows, size) : Matrix<T>{};
+    const Index* const places = listed ? buffers_.places(list, x.rows, factor.rows) : nullptr;
     require(gapless(factor), "a factor", "with gaps in its rows");
     const Index added = size - counted;
     Tally tally = {};
@@ -111,13 +115,17 @@ class Call {
     }
 
     const Extension<T> job = {kernel, cholesky, start, counted};
-    const Needs needs = {kernel.points.depth, kWidestPanel, kept ? 0 : size};
+    const Needs needs = {kernel.points.depth, kWidestPanel, kept && !listed ? 0 : size};
     const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
     TaskTallies tallies(tally, chunks.tasks(), added);
     chunks.run([&](auto chunk) {
+      const Tally own = tallies.of(chunk.task, chunk.first);
       const Matrix<T> spare = {chunk.room.factor, chunk.rows, size, pitch<T>(size), 1};
-      routines_.extend(job, chunk.of(x), kept ? chunk.of(factor) : spare,
-                       tallies.of(chunk.task, chunk.first), chunk.room);
+      if (listed) {
+        routines_.extend_at(job, chunk.of(x), factor, places + chunk.first, own, chunk.room);
+      } else {
+        routines_.extend(job, chunk.of(x), kept ? chunk.of(factor) : spare, own, chunk.room);
+      }
     });
     tallies.add_up();
     return none();
@@ -180,7 +188,7 @@ class Call {
     const auto parts = written(stacked, "parts", kAny, tile.columns);
     require(gapless(tile) && gapless(flat), "a side", "with gaps in its rows");
     require(parts.rows > 0 && parts.rows % flat.rows == 0, "parts", "that are not whole");
-    constexpr Index band = 2 * kRowMultiple;
+    constexpr Index band = kCachedBand;
     const Index step = round_up(divide_up(tile.rows + 1, parts.rows / flat.rows), band);
     const Index threads = std::min(threads_, parts.rows / flat.rows);
     const Rooms<T> rooms(threads, std::max(band, flat.rows), {kLongestSum, tile.columns});

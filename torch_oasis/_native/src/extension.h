@@ -40,10 +40,24 @@ void count_panel(Matrix<T> features, Index place, Tally tally) {
   }
 }
 
+// to = the rows of `from` at `places`, which lie too far apart for the processor to foresee.
+template <class T>
+void gather(Matrix<T> from, const Index* places, Matrix<T> to) {
+  constexpr Index ahead = 4;
+  for (Index i = -ahead; i < to.rows; i++) {
+    if (i + ahead < to.rows) Upcoming::of(from).from(places[i + ahead], 0).fetch(1, from.columns);
+    if (i >= 0) write(from.row_span(places[i], 1), to.row_span(i, 1));
+  }
+}
+
 // Block forward substitution. Nothing leaves the cache but each new entry of the factor, once.
 template <class T>
 void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally, Room<T> room) {
   const Matrix<T> moved = move_rows(job.kernel, x, room.moved);
+  // The products fetch the columns that they read, but not those that are about to be written.
+  const Index near = std::max<Index>(job.start - kCacheLine / sizeof(T), 0);
+  const Index wanted = std::min(factor.columns - near, 2 * kWidestPanel);
+  Upcoming::of(factor).from(x.rows, near).fetch(x.rows, wanted);
   for (Index first = 0; first < job.cholesky.columns; first += job.cholesky.sweep()) {
     const Matrix<T> block = kernel_block(job.kernel, x, moved, first, room.block);
     const Panels<T> cholesky = job.cholesky.column_span(first, block.columns);
@@ -58,5 +72,19 @@ void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally,
       write(solved, factor.column_span(known + j, panel.columns));
       if (tally.residuals) count_panel(solved, known + j - job.counted, tally);
     }
+  }
+}
+
+// The same for the rows of `factor` at `places`, by way of scratch space.
+template <class T>
+void extend_at(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Index* places,
+               Tally tally, Room<T> room) {
+  const Matrix<T> own = scratch(room.factor, x.rows, factor.columns);
+  gather(factor, places, own.column_span(0, job.start));
+  extend(job, x, own, tally, room);
+  const Index added = job.cholesky.columns;
+  for (Index i = 0; i < x.rows; i++) {
+    write(own.row_span(i, 1).column_span(job.start, added),
+          factor.row_span(places[i], 1).column_span(job.start, added));
   }
 }

@@ -21,6 +21,7 @@ constexpr Index kWidestPanel = 64;   // entries
 constexpr Index kSweep = 256;        // columns whose sums are held at once, to stay in cache
 constexpr Index kDepthBytes = 2048;  // of each row that a product takes at once, likewise
 constexpr Index kLongestSum = 1024;  // terms that a plain product sums before it starts afresh
+constexpr Index kCachedBand = 48;    // rows that stay in cache while they are used both ways
 
 constexpr Index divide_up(Index size, Index step) { return (size + step - 1) / step; }
 constexpr Index round_up(Index size, Index step) { return divide_up(size, step) * step; }
@@ -120,6 +121,8 @@ struct Routines {
   void (*expand)(const Kernel<T>&, Matrix<T> x, Panels<T> weights, bool upper, Matrix<T> out,
                  Room<T>);
   void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Tally, Room<T>);
+  void (*extend_at)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, const Index* places, Tally,
+                    Room<T>);
   void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*multiply_flat)(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*moments)(Matrix<T> x, const double* shift, Matrix<double> sums);

@@ -81,7 +81,8 @@ void multiply(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>
 // place, a band of rows at a time, so that it streams. Neither side has gaps.
 template <class T>
 void multiply_flat(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T> room) {
-  constexpr Index band = 16, width = kMostVectors * kLanes<T>;
+  constexpr Index width = kMostVectors * kLanes<T>;
+  const Index band = left.columns <= kCachedBand ? kCachedBand : 16;
   const Index whole = right.columns / kLanes<T> * kLanes<T>, rest = right.columns - whole;
   const Matrix<T> sums = scratch(room.sums, left.rows, right.columns);
   for (Index k = 0; k < left.columns; k += band) {
@@ -90,7 +91,7 @@ void multiply_flat(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Ro
     const bool resume = k % kLongestSum > 0;
     accumulate(part, Panels<T>{rows.data, depth, whole, width, width, rows.down}, sums, resume);
     if (rest) {  // a whole vector would reach past the end of the rows
-      T copy[band * kLanes<T>];
+      T copy[kCachedBand * kLanes<T>];
       const Panels<T> edge = {copy, depth, rest, kLanes<T>, 0, kLanes<T>};
       pack_panel(rows.column_span(whole, rest), edge);
       accumulate(part, edge, sums.column_span(whole, rest), resume);
@@ -114,5 +115,5 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 }
 
 template <class T>
-constexpr Routines<T> kRoutines = {pack_points<T>, values<T>,        expand<T>, extend<T>,
-                                   multiply<T>,    multiply_flat<T>, moments<T>};
+constexpr Routines<T> kRoutines = {pack_points<T>, values<T>,   expand<T>,        extend<T>,
+                                   extend_at<T>,   multiply<T>, multiply_flat<T>, moments<T>};

@@ -27,6 +27,15 @@ struct Upcoming {
     return {start + i * down + j * across, down, across};
   }
   OASIS_INLINE void fetch() const { __builtin_prefetch((const void*)start, 0, 2); }
+  // Every cache line of some rows, which have no gaps.
+  OASIS_INLINE void fetch(Index rows, Index columns) const {
+    for (Index i = 0; i < rows; i++) {
+      const std::uintptr_t first = from(i, 0).start / kCacheLine * kCacheLine;
+      for (auto line = first; line < from(i, columns).start; line += kCacheLine) {
+        Upcoming{line}.fetch();
+      }
+    }
+  }
 };
 
 // One step of a tile's sums.
@@ -117,7 +126,7 @@ Matrix<T> scratch(T* room, Index rows, Index columns) {
   return {room, rows, columns, pitch<T>(columns), 1};
 }
 
-// Copies from scratch space, and touches nothing beyond the columns of `to`.
+// Copies from rows that have no gaps, and touches nothing beyond the columns of `to`.
 template <class T>
 void write(Matrix<T> from, Matrix<T> to) {
   const Index whole = to.across == 1 ? to.columns / kLanes<T> * kLanes<T> : 0;

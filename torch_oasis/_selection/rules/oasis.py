@@ -34,8 +34,10 @@ class Oasis(Rule):
         depth = max(math.ceil(math.log(run.shard.total / pool, ratio) - 1.5), 0)
         # All tiers together take ratio / (ratio − 1) times the rows of the first.
         first = min(rows.count // ratio, run.plan.spare_rows * (ratio - 1) // ratio)
-        sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
-        self._rooms = [memory.zeros(n, run.basis.capacity, rows.dtype, run.device) for n in sizes]
+        self._sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
+        # Tiers share the rows' factor. If that is not kept, the first has one for all.
+        own = self._sizes[0] if depth and run.residuals.factor is None else 0
+        self._room = memory.zeros(own, run.basis.capacity, rows.dtype, run.device)
         self._goal = 0  # the size of the basis at which `extend` must end
 
     @classmethod
@@ -53,10 +55,11 @@ class Oasis(Rule):
         lists them for all ranks, then the cuts below, then the best row left in the last pool.
         """
         run, depth = self.run, len(cuts)
-        if depth == len(self._rooms):
+        if depth == len(self._sizes):
             return self._round(tier, cuts)
-        positions, cut = run.ranking.top(tier, len(self._rooms[depth]))
-        inner = tier.take(positions, run.basis, self._rooms[depth])
+        positions, cut = run.ranking.top(tier, self._sizes[depth])
+        kept = tier.factor is not None
+        inner = tier.share(positions) if kept else tier.take(positions, run.basis, self._room)
         while True:
             standings = self._descend(inner, [*cuts, cut])
             # The best rows that `inner` lacks, and the best that it has, as last seen. Once it is
@@ -68,7 +71,7 @@ class Oasis(Rule):
             # Rows that have fallen behind a cut cannot win before that cut's tier is updated.
             live = run.ranking.contenders(inner, max(outside))
             if 2 * len(live) < len(inner):
-                inner = inner.shrink(live)
+                inner = inner.share(live)
 
     def _round(self, tier: Residuals, cuts: list[Standing]) -> list[Standing]:
         run, ranking = self.run, self.run.ranking
