@@ -13,6 +13,7 @@ from .._runtime.linalg import invert
 from .._runtime.precision import fitting, full_precision, working
 from ..kernels import Kernel
 from ..kernels._feature_map import FeatureMap
+from ..kernels._hooks import bind
 
 StopReason = Literal["num_landmarks", "tol", "trace_tol", "time_limit", "exhausted"]
 
@@ -80,7 +81,7 @@ class Selection:
             return given.form.shaped(self.cholesky.new_zeros(count, self.rank, dtype=dtype))
         tiles = [source] if isinstance(source, Tensor) else (t for _, t in source.tiles(4096))
         with full_precision(self.cholesky.device):
-            block = self.kernel._bind(self._points.to(dtype))
+            block = bind(self.kernel, self._points.to(dtype))
             parts = [block(tile.to(dtype)) for tile in tiles]
         return given.form.shaped(parts[0] if len(parts) == 1 else torch.cat(parts))
 

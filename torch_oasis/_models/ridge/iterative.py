@@ -17,6 +17,7 @@ from ..._selection.options import Options
 from ..._selection.result import map_of
 from ...kernels import Kernel
 from ...kernels._feature_map import FeatureMap
+from ...kernels._hooks import takes_any_dtype
 from .conjugate import REMEMBERED, ConjugateGradients, Operator, without
 from .preconditioner import Preconditioner, clusters
 from .problem import HeldOut, Problem, Solution
@@ -51,7 +52,7 @@ def solve_iteratively(
         solution = system.solve(alphas, tol)
         del system
         stalled = not solution.residual <= 2 * tol  # the true residual, not the recurrence's
-        if not stalled or dtype == wide or not kernel._takes_any_dtype:
+        if not stalled or dtype == wide or not takes_any_dtype(kernel):
             break
         dtype = wide
     if stalled:

@@ -15,6 +15,7 @@ from ..._runtime.comm import Group
 from ..._runtime.linalg import product
 from ..._runtime.module import read_model
 from ..._runtime.precision import full_precision, working
+from ..._runtime.tracing import own_tensors
 from ...kernels._precomputed import Precomputed
 from ..base import Features, OnFeatures
 from . import calibration
@@ -110,7 +111,7 @@ class _Ridge(OnFeatures):
 
     def _register_missing(self) -> None:
         for name in self._resizable:
-            if name not in self._buffers:
+            if name not in own_tensors(self):
                 like = self.layer.indices if name in _INTEGERS else self.layer.landmarks
                 self.register_buffer(name, like.new_zeros(0))
 

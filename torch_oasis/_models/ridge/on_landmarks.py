@@ -49,7 +49,10 @@ def solve_on_landmarks(
         losses = equations.mean.new_tensor([each.held_out.loss for each in solutions])
         best = int(features.shard.comm.broadcast(losses).nan_to_num(math.inf).argmin())
         if dtype == wide or features.shard.comm.broadcast(equations.round_off(best)) < _ROUND_OFF:
-            return solutions[best], equations.posterior(best)
+            posterior = equations.posterior(best)
+            # Unused slots' features are always zero, and a saved file omits rows of zeros.
+            posterior.root[~features.map.projection.any(0)] = 0
+            return solutions[best], posterior
         dtype = wide
 
 
