@@ -18,6 +18,7 @@ import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 import safetensors.numpy
@@ -194,3 +195,32 @@ def test_transform_joins_several_files(run):
     np.save("c.npy", X[50:])
     run("transform m.pt a.csv b.parquet c.npy --out f.npy")
     close(np.load("f.npy"), expected(X))
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical])
+def test_text_in_an_arrow_file_from_polars(run, kind):
+    frame = MIXED.drop(columns="day").assign(a=[np.nan, *X[1:, 0]])
+    frame.to_csv("t.csv", index=False)
+    pl.DataFrame(frame.to_dict("list")).cast({"kind": kind}).write_ipc("t.arrow")
+    flags = "--text encode --missing drop"
+    assert torch.equal(landmarks(run, "t.arrow", flags), landmarks(run, "t.csv", flags))
+
+
+def test_json_objects_at_any_depth(run):
+    rows = ({"a": a, "in": {"b": b, "in": {"c": c}}} for a, b, c in X.tolist())
+    Path("t.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    found = landmarks(run, "t.jsonl", "--columns a,in.b,in.in.c")
+    assert torch.equal(found, select_landmarks(X, 12).landmarks)
+
+
+@pytest.mark.parametrize("cell", [["a"], [[1.0]]])
+def test_lists_of_anything_but_numbers_are_refused_by_name(run, cell):
+    pd.DataFrame({"e": list(X.astype("f4")), "tags": [cell] * 60}).to_parquet("t.parquet")
+    assert "column 'tags' holds list" in run("select t.parquet --num-landmarks 2 --out m.pt", 1).err
+
+
+def test_intervals_are_refused(run):
+    table = pa.table({"span": pa.array([(1, 2, 3)] * 3, pa.month_day_nano_interval())})
+    with pa.ipc.new_file("t.arrow", table.schema) as writer:
+        writer.write_table(table)
+    assert "interval" in run("select t.arrow --text encode --num-landmarks 2 --out m.pt", 1).err

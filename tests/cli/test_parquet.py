@@ -105,3 +105,20 @@ def test_each_rank_reads_only_its_own_row_groups(ranks, tmp_path):
     assert torch.cat(ranks.run(3, body)).tolist() == np.c_[X, one_hot].tolist()
     with pytest.raises(ValueError, match="part-4.parquet is corrupt"):
         body(0, None)
+
+
+def test_sparks_timestamps_do_not_wrap_around(run):
+    days = np.array(["2020-01-01", "9999-12-31"], "datetime64[D]")
+    table = pa.table({"day": days.astype("datetime64[us]")})
+    pq.write_table(table, "t.parquet", use_deprecated_int96_timestamps=True, store_schema=False)
+    run("select t.parquet --num-landmarks 2 --out m.pt")
+    with pytest.warns(UserWarning, match="prepared rows"):
+        close(NystromFeatures.load("m.pt").landmarks[:, 0].sort().values, days.astype(int))
+
+
+def test_a_page_that_fails_its_checksum(run):
+    as_is = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    pq.write_table(pa.table({"x": X[:, 0]}), "t.parquet", write_page_checksum=True, **as_is)
+    content = Path("t.parquet").read_bytes()
+    Path("t.parquet").write_bytes(content.replace(X[3, 0].tobytes(), X[4, 0].tobytes()))
+    assert "corrupt" in run("select t.parquet --num-landmarks 2 --out m.pt", 1).err

@@ -189,3 +189,10 @@ def test_nothing_is_skipped_in_silence(tmp_path):
 def test_an_index_that_a_model_uses_is_kept(tmp_path):
     table = read(tmp_path / "t.csv", SAME["shuffled index"], used_columns=frozenset(["0", *NAMES]))
     assert values(table)[:, 0].tolist() == [9, 2, 5, 1]
+
+
+@pytest.mark.parametrize("cell", ["70 80 82 72 58", "12 Market 45"])
+def test_blanks_inside_a_cell_do_not_make_columns_or_dates(tmp_path, cell):
+    table = read(tmp_path / "t.csv", f"label,content\n0,{cell}\n2,{cell}\n1,{cell}\n")
+    assert table.names == ["label", "content"]
+    assert table.kind("content") == "text"

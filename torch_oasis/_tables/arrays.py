@@ -15,8 +15,9 @@ from .._data import tile_height
 from .._data.convert import float_dtype
 from .._runtime import checks, memory, storage
 from .._runtime.linalg import spans
+from .._runtime.wording import listing
 from .source import Source, corrupt
-from .table import Coder, Format, Kind, Table, listing
+from .table import Coder, Format, Kind, Table
 
 
 class ArrayTable(Table):
@@ -26,13 +27,14 @@ class ArrayTable(Table):
 
     def __init__(self, path: Path, values: Any, first: int | None = None) -> None:
         """If the file numbers its columns, they are named from `first` on."""
-        numbers = range(first or 0, (first or 0) + values.shape[1])
-        columns = {name: [name] for name in map(str, numbers)}
+        start = first or 0
+        columns = {name: [name] for name in map(str, range(start, start + values.shape[1]))}
         super().__init__(path, values.shape[0], columns, first is not None)
         self._values, self.is_sparse = values, hasattr(values, "tocsr")
         self.entries = values.nnz if self.is_sparse else values.size
         if not isinstance(values, np.memmap):
-            self.held_bytes = self.entries * (values.dtype.itemsize + 4 * self.is_sparse)
+            index_bytes = 4 if self.is_sparse else 0
+            self.held_bytes = self.entries * (values.dtype.itemsize + index_bytes)
 
     def scan(self, rows: Any, names: list[str], coders: Mapping[str, Coder]) -> Iterator[Any]:
         width, whole = len(self.names), names == self.names
@@ -164,9 +166,9 @@ def _from_tensors(path: Path, entries: dict[Any, Any], form: Format) -> Table:
     arrays = {}
     for key, tensor in entries.items():
         if isinstance(tensor, Tensor):
-            tensor = tensor.detach().to_dense()
+            tensor = tensor.to_dense()
             narrow = tensor.is_floating_point() and tensor.itemsize < 4  # NumPy lacks bfloat16
-            arrays[str(key)] = (tensor.float() if narrow else tensor).numpy()
+            arrays[str(key)] = (tensor.float() if narrow else tensor).numpy(force=True)
     return _from_arrays(path, arrays, form)
 
 

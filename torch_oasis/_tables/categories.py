@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime import checks
+from .._runtime.wording import listing
 from .share import Share
-from .table import listing
 
 UNKNOWN = -1
 

@@ -8,9 +8,10 @@ import numpy as np
 from .._data import tile_height
 from .._runtime import checks
 from .._runtime.linalg import spans
+from .._runtime.wording import listing
 from .categories import UNKNOWN, Matcher
 from .preparation import Preparation
-from .table import Table, listing
+from .table import Table
 
 
 class Encoder:

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from .._runtime import checks
+from .._runtime.wording import listing
 from .categories import are_identifiers, categories
 from .share import Share
-from .table import Table, listing
+from .table import Table, are_row_numbers
 
 _MOST_LEVELS = 1000
 
@@ -88,8 +89,7 @@ def _counts_rows(table: Table, name: str) -> bool:
     """Whether a column is an index that pandas has written, read back and written again."""
     if not re.fullmatch(r"Unnamed: 0(\.\d+)*", name) or table.kind(name) != "numbers":
         return False
-    values = table.column(np.arange(min(table.count, 1000)), name)
-    return bool((values == values.round()).all()) and len(np.unique(values)) == len(values)
+    return are_row_numbers(table.column(np.arange(min(table.count, 1000)), name))
 
 
 def _of_kind(tables: list[Table], names: list[str], kind: str) -> list[str]:

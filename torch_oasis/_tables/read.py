@@ -4,11 +4,12 @@ import re
 import zipfile
 from pathlib import Path, PurePosixPath
 
+from .._runtime.wording import listing
 from . import arrays
 from .encoding import as_utf8
 from .foreign import refuse_foreign
 from .source import TEXT_EXPANSION, Source
-from .table import Format, Table, listing
+from .table import Format, Table
 
 _BINARY_SUFFIX = re.compile(r"\.(np[yz]|pth?|parquet|feather|arrow|xlsx|safetensors)")
 _LIBSVM_LINE = re.compile(rb"[-+\d.eE]+(\s+qid:\d+)?(\s+\d+:[-+\w.]+)+\s*(#.*)?")

@@ -14,11 +14,11 @@ from .._runtime import checks, memory
 from .._runtime.devices import move
 from .._runtime.linalg import spans
 from .._runtime.precision import HOST, working
+from .._runtime.wording import listing
 from .digest import of_rows
 from .encoder import Encoder
 from .preparation import Preparation
 from .share import Share
-from .table import listing
 from .target import Target
 
 _HELD_SHARE = 3  # decoded rows are kept if they take at most one part in this many of the room
@@ -46,7 +46,8 @@ class TableRows(Rows):
         size = self.count * self.width * self.dtype.itemsize
         fits = _HELD_SHARE * size <= memory_limit - self.held_bytes
         self._holds = fits and not all(table.is_matrix for table in tables)
-        self.held_bytes += size * self._holds
+        if self._holds:
+            self.held_bytes += size
         self._held: Rows | None = None
         self._adopt()
 
@@ -163,7 +164,8 @@ class TableRows(Rows):
             values = x[:, odd]
             gaps = values.isnan()
             if values.isinf().any() or (gaps.any() and self.preparation.missing == "error"):
-                self._refuse(numbers, (bad := ~x.isfinite()).nonzero(), x[bad])
+                bad = ~x.isfinite()
+                self._refuse(numbers, bad.nonzero(), x[bad])
             sums[odd], complete = values.nansum(0, dtype=torch.float64), ~gaps.any(1).numpy()
             totals[1, odd] += gaps.sum(0)
         totals[0] += sums
@@ -182,12 +184,10 @@ class TableRows(Rows):
             x = torch.where(x.isnan(), fill, x)
         if shift is not None:
             x = x.to_dense() - shift
-        if scale is not None:
-            x = (
-                sparse(x.indices(), x.values() / scale[x.indices()[1]], x.shape)
-                if x.is_sparse
-                else x / scale
-            )
+        if scale is not None and x.is_sparse:
+            x = sparse(x.indices(), x.values() / scale[x.indices()[1]], x.shape)
+        elif scale is not None:
+            x = x / scale
         return move(x, self.device, self.dtype)
 
     def _refuse(self, numbers: Any, places: Tensor, values: Tensor) -> None:
@@ -212,14 +212,14 @@ class TableRows(Rows):
         share, names = self.share, listing(self._names(gaps.nonzero()[:, 0]))
         imputed = names and self.preparation.missing == "impute"
         cause = "the target" if imputed or not names else names
-        everyone = share.comm.gather_json([len(dropped), *dropped[:1].tolist()])
-        count = sum(each[0] for each in everyone)
+        everyone = share.comm.gather_json([len(dropped), dropped[:1].tolist()])
+        count = sum(size for size, _ in everyone)
         if count == share.total:
             raise ValueError(
                 f"Every row has a missing value, in {cause}; use --missing impute or --columns."
             )
         if count:
-            first = next(each[1] for each in everyone if each[0])
+            first = next(numbers[0] for _, numbers in everyone if numbers)
             checks.warn(
                 f"{count} of {share.total} rows are dropped for missing values in {cause}; the "
                 f"first is {share.place(first)}."

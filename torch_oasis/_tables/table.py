@@ -10,6 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from .._runtime.wording import listing as listing
+
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "***", "****", "-", "."]
 )
@@ -124,6 +126,13 @@ class Table(ABC):
         )
 
 
+def are_row_numbers(column: Any) -> bool:
+    """They need not be in order, since pandas writes its index as shuffling left it."""
+    values = column[~np.isnan(column)]
+    all_different = len(np.unique(values)) == len(values)
+    return all_different and 2 * len(values) > len(column) and (values == values.round()).all()
+
+
 def distinct(names: list[str]) -> list[str]:
     """Names in which the second `note` has become `note (2)`."""
     seen: Counter[str] = Counter()
@@ -134,14 +143,3 @@ def distinct(names: list[str]) -> list[str]:
             seen[name] += 1
         result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return result
-
-
-def listing(names: list[str], most: int = 8) -> str:
-    """A few names, quoted, and a count of the rest."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(quoted, names[:most])) + more
-
-
-def quoted(text: str) -> str:
-    """A file's text, short enough for a message."""
-    return repr(text if len(text) <= 60 else f"{text[:60]}…")

@@ -81,9 +81,9 @@ class Target:
             )
         if len(counts) < 2:
             raise ValueError(f"The target {self.name!r} has one class; pass rows of two or more.")
-        codes = np.searchsorted(order := sorted(counts), self.values)
+        codes = np.searchsorted(sorted(counts), self.values)
         spellings = self._spellings(codes)
-        return codes, [spellings[code] for code in range(len(order))]
+        return codes, [spellings[code] for code in range(len(counts))]
 
     def _spellings(self, codes: Any) -> dict[int, str]:
         """Each class as its first row has it, such as 007 or +1."""
@@ -98,8 +98,8 @@ class Target:
         return {code: text for pairs in reversed(everyone) for code, text in pairs}
 
     def _counts(self, most: int) -> Counter[float]:
-        values, counts = (each[: most + 1] for each in np.unique(self.values, return_counts=True))
-        own = list(zip(values.tolist(), counts.tolist(), strict=True))
+        values, counts = np.unique(self.values, return_counts=True)
+        own = list(zip(values[: most + 1].tolist(), counts[: most + 1].tolist(), strict=True))
         return sum((Counter(dict(each)) for each in self._share.comm.gather_json(own)), Counter())
 
     def _are_codes(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..table import quoted
+from ..._runtime.wording import quoted
 
 Evidence = dict[str, tuple[str, int]]  # for each mark, a cell and its row
 

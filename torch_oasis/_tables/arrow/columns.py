@@ -14,9 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import torch
 
+from ..._runtime.wording import quoted
 from ..arrays import spelt
-from ..table import MISSING, Coder, Format, Kind, Table, distinct, quoted
+from ..table import MISSING, Coder, Format, Kind, Table, distinct
 from . import cells, dates
+from .kinds import is_dated, is_list, is_narrow, is_numeric, plain, plain_type
 
 SAMPLE = 5000  # cells that decide what a column of text holds
 BATCH_ENTRIES = 1 << 20
@@ -40,8 +42,8 @@ class ArrowTable(Table):
         self._na = [mark.strip().lower() for mark in form.na]
         self._given = [name.strip() for name in schema.names]
         self._repeated = {name for name, times in Counter(self._given).items() if times > 1}
-        self._types = [_plain_type(kind) for kind in schema.types]
-        lists = [i for i, kind in enumerate(self._types) if _is_list(kind)]
+        self._types = [plain_type(kind) for kind in schema.types]
+        lists = [i for i, kind in enumerate(self._types) if is_list(kind)]
         self._widths = {i: self._list_width(i) for i in lists}
         self._origins: dict[str, tuple[int, int]] = {}  # each name's field, and its place in a list
         self._readings: dict[int, _Reading] = {}
@@ -65,8 +67,7 @@ class ArrowTable(Table):
 
     def dtype(self, names: list[str]) -> torch.dtype:
         """Lists keep their precision, like arrays. Plain columns are float64 in every format."""
-        kinds = [self._types[field] for field in self._fields(names)]
-        narrow = all(_is_list(kind) and _is_narrow(kind.value_type) for kind in kinds)
+        narrow = all(is_narrow(self._types[field]) for field in self._fields(names))
         return torch.float32 if narrow else torch.float64
 
     def scan(self, rows: Any, names: list[str], coders: Mapping[str, Coder]) -> Iterator[Any]:
@@ -101,14 +102,21 @@ class ArrowTable(Table):
     def _fields(self, names: list[str]) -> list[int]:
         return list(dict.fromkeys(self._origins[name][0] for name in names))
 
+    def _row_entries(self, fields: list[int]) -> int:
+        return sum(self._widths.get(field) or 1 for field in fields)
+
+    def _batch_height(self, fields: list[int]) -> int:
+        """How many rows to convert at once."""
+        return min(max(BATCH_ENTRIES // self._row_entries(fields), 64), 1 << 16)
+
     def _list_width(self, field: int) -> int:
         """The length of a column's lists, or 0 if they are not lists of numbers."""
         kind = self._types[field]
-        if not _is_numeric(kind.value_type):
+        if not is_numeric(kind.value_type):
             return 0
         if pa.types.is_fixed_size_list(kind):
             return kind.list_size
-        lengths = pc.list_value_length(_plain(self._sample(field))).drop_null()
+        lengths = pc.list_value_length(plain(self._sample(field))).drop_null()
         return pc.mode(lengths)[0]["mode"].as_py() if len(lengths) else 0
 
     def _check_usable(self, field: int) -> None:
@@ -130,9 +138,9 @@ class ArrowTable(Table):
         kind = self._types[field]
         if pa.types.is_null(kind):
             return _Reading(None)
-        if pa.types.is_temporal(kind) and not pa.types.is_time(kind):
+        if is_dated(kind):
             return _Reading("dates")
-        if _is_numeric(kind) or pa.types.is_nested(kind):
+        if is_numeric(kind) or pa.types.is_nested(kind):
             return _Reading("numbers")
         try:
             sample = self._cells(self._sample(field)).drop_null()
@@ -143,18 +151,18 @@ class ArrowTable(Table):
             evidence = cells.decimal_evidence([sample])
             decimal = cells.decimal_mark(self.path, evidence, self._form.usual.get("decimal"))
         parse = partial(cells.numbers, decimal=decimal)
-        if self.typed and pc.all(pc.utf8_is_digit(sample)).as_py() is not False:
+        if self.typed and pc.all(pc.utf8_is_digit(sample), min_count=0).as_py():
             return _Reading("text", parse)  # the file keeps them as text, so they are codes
         if 2 * parse(sample).null_count <= len(sample):
             if len(signs := cells.currencies(sample)) > 1:
                 return _Reading("numbers", partial(self._refuse_currencies, field, signs))
             return _Reading("numbers" if len(sample) else None, parse)
-        texts = sample.to_pylist()
-        if 2 * sum(map(dates.looks_like_date, texts[:100])) <= len(texts[:100]):
+        first = sample[:100].to_pylist()
+        if 2 * sum(map(dates.looks_like_date, first)) <= len(first):
             return _Reading("text", parse)
-        return _Reading("dates", self._date_parser(field, texts))
+        return _Reading("dates", self._date_parser(sample.to_pylist()))
 
-    def _date_parser(self, field: int, sample: list[str]) -> Any:
+    def _date_parser(self, sample: list[str]) -> Any:
         orders, usual = dates.possible_orders(sample), self._form.usual.get("dates")
         order = self._form.dates or (orders[0] if len(orders) == 1 else usual)
         if orders and order:
@@ -165,12 +173,12 @@ class ArrowTable(Table):
         raise self._bad_column(field, f"mixes {' and '.join(signs)}; convert it to one currency")
 
     def _cells(self, array: Any) -> Any:
-        return cells.without(_plain(array).cast(pa.string()), [*MISSING, *self._na])
+        return cells.without(plain(array).cast(pa.string()), [*MISSING, *self._na])
 
     def _numbers(self, field: int, array: Any, rows: Any) -> Any:
-        array = _plain(array)
-        if _is_numeric(array.type):
-            values = array.cast(pa.float64(), safe=False) if array.type != pa.float64() else array
+        array = plain(array)
+        if is_numeric(array.type):
+            values = array.cast(pa.float64(), safe=False)
         elif self._reading(field).parse is None and self._reading(field).kind == "dates":
             values = dates.from_typed(array)
         else:
@@ -183,7 +191,7 @@ class ArrowTable(Table):
 
     def _entries(self, field: int, array: Any, rows: Any, dtype: str) -> Any:
         """A column of lists as a matrix. A missing list is a row of NaN."""
-        array, width = _plain(array), self._widths[field]
+        array, width = plain(array), self._widths[field]
         if array.null_count == len(array):  # its type may be unknown
             return np.full((len(array), width), np.nan, dtype)
         lengths = pc.list_value_length(array).fill_null(width).to_numpy()
@@ -201,8 +209,8 @@ class ArrowTable(Table):
         return padded
 
     def _texts(self, array: Any) -> tuple[Any, list[str]]:
-        array = _plain(array)
-        if not _is_numeric(array.type):
+        array = plain(array)
+        if not is_numeric(array.type):
             try:
                 array = array.cast(pa.string())
             except pa.ArrowException as error:
@@ -250,11 +258,11 @@ class MemoryTable(ArrowTable):
         super().__init__(path, content.num_rows, content.schema, form, named)
 
     def _batches(self, rows: Any, fields: list[int]) -> Iterator[tuple[Any, list[Any]]]:
-        height = batch_height(sum(self._widths.get(field) or 1 for field in fields))
-        return pick(self._content.select(fields).to_batches(height), 0, rows)
+        return pick(self._content.select(fields).to_batches(self._batch_height(fields)), 0, rows)
 
     def _sample(self, field: int) -> Any:
-        rows = np.arange(0, count := len(self._content), max(count // SAMPLE, 1))
+        count = len(self._content)
+        rows = np.arange(0, count, max(count // SAMPLE, 1))
         return self._content.column(field).take(rows).combine_chunks()
 
 
@@ -262,11 +270,6 @@ def data_fields(schema: Any) -> list[int]:
     """The places of all fields but those of a pandas index."""
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return [i for i, name in enumerate(schema.names) if name not in index]
-
-
-def batch_height(width: int) -> int:
-    """How many rows to convert at once."""
-    return min(max(BATCH_ENTRIES // width, 64), 1 << 16)
 
 
 def pick(batches: Iterable[Any], start: int, rows: Any) -> Iterator[tuple[Any, list[Any]]]:
@@ -287,31 +290,3 @@ def _side_by_side(parts: list[Any], dtype: str) -> Any:
     if all(part.ndim == 1 for part in parts):  # writing a column at a time would miss the cache
         return np.array(parts, dtype).T
     return np.column_stack(parts).astype(dtype, copy=False)
-
-
-def _plain(array: Any) -> Any:
-    if isinstance(array, pa.ExtensionArray):
-        return array.storage
-    return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
-
-
-def _plain_type(kind: Any) -> Any:
-    if isinstance(kind, pa.BaseExtensionType):
-        return kind.storage_type
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
-
-
-def _is_list(kind: Any) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-
-
-def _is_numeric(kind: Any) -> bool:
-    tests = ("is_floating", "is_integer", "is_boolean", "is_decimal", "is_null")
-    return any(getattr(pa.types, test)(kind) for test in tests)
-
-
-def _is_narrow(kind: Any) -> bool:
-    """Whether float32 holds the type's values exactly."""
-    return not pa.types.is_null(kind) and kind.bit_width <= (
-        32 if pa.types.is_floating(kind) else 16
-    )

@@ -14,13 +14,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..._runtime import checks
-from ..table import MISSING, Format, Table
+from ..table import MISSING, Format, Table, are_row_numbers
 from . import cells
 from .columns import MemoryTable
 from .dialect import Dialect, Record, detect_dialect, is_filled, lines_of, sample_size
@@ -87,7 +86,8 @@ class _Text:
         """Parse as floats the columns that begin with plain numbers, if all goes on that way."""
         form, usual = self._form, self._form.usual.get("decimal")
         head = _evidence([pa.array(column, pa.string()) for column in self._sample], usual)
-        guess = form.decimal or ("," if "," in head else "." if head else usual or ".")
+        shown = "," if "," in head else "."
+        guess = form.decimal or (shown if head else usual) or "."
         with suppress(pa.ArrowInvalid):
             columns = self._split(body, dialect, self._plain_columns(guess), guess, whole)
             texts = [column.unique() for column in columns if column.type == pa.string()]
@@ -164,7 +164,8 @@ class _Text:
         begun = self._form.keep_empty
         for record in self._records(self._start):
             if not is_filled(record[1]):
-                waiting += [record[0]] * begun
+                if begun:
+                    waiting.append(record[0])
                 continue
             if self._form.keep_empty:
                 yield from ((line, [""] * self._width) for line in waiting)
@@ -205,8 +206,9 @@ class _TextTable(MemoryTable):
                         "write NA in it if it holds missing values."
                     )
                 continue
-            used = "0" in form.used_columns and "0" not in (header or ())
-            if header and not (given or position or used) and _are_row_numbers(column):
+            in_model = "0" in form.used_columns and "0" not in (header or ())
+            unnamed_first = header and position == 0 and not given
+            if unnamed_first and not in_model and _holds_row_numbers(column):
                 checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
                 continue
             names.append(given or str(position if header else len(names)))
@@ -244,13 +246,10 @@ def _has_empty_row(columns: list[Any]) -> bool:
     return pc.any(reduce(pc.and_, map(_blanks, columns))).as_py()
 
 
-def _are_row_numbers(column: Any) -> bool:
-    """They need not be in order, since pandas writes its index as shuffling left it."""
+def _holds_row_numbers(column: Any) -> bool:
     if column.type == pa.string():
         text = cells.without(column, [""])
         column = cells.numbers(text, ".")
         if column.null_count > text.null_count:
             return False
-    values = column.drop_null().to_numpy()
-    all_different = len(np.unique(values)) == len(values) > len(column) / 2
-    return all_different and bool((values == values.round()).all())
+    return are_row_numbers(column.to_numpy(zero_copy_only=False))

@@ -44,6 +44,11 @@ def is_filled(cells: list[str]) -> bool:
     return any(cell.strip().strip("\x1a") for cell in cells)
 
 
+def usual_width(rows: list[list[str]]) -> int:
+    """The most common length of a record. In a tie the later one wins, as titles come first."""
+    return Counter(map(len, reversed(rows))).most_common(1)[0][0]
+
+
 def lines_of(text: bytes, skipped: int = 0) -> Iterator[str]:
     """Lines with their ends. The skipped ones are blank, so that line numbers stay true."""
     lines = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
@@ -74,18 +79,21 @@ def detect_dialect(text: bytes, form: Format) -> Dialect:
 
 def _merit(dialect: Dialect, lines: list[str]) -> int:
     """3 if numbers stand in even columns, 2 if only words do, and 0 if there are no columns."""
-    rows = [cells for _, cells in dialect.records(lines) if is_filled(cells)][::-1] or [[]]
-    width, count = Counter(map(len, rows)).most_common(1)[0]
-    if width < 2 or 2 * count < len(rows):
+    rows = [cells for _, cells in dialect.records(lines) if is_filled(cells)] or [[]]
+    width = usual_width(rows)
+    if width < 2 or 2 * sum(len(row) == width for row in rows) < len(rows):
         return 0
-    cells = [cell.strip() for row in rows[:20] for cell in row]
+    cells = [cell.strip() for row in rows[-20:] for cell in row]
     if dialect.delimiter != " ":
         return 2 + any(looks_numeric(cell) or looks_like_amount(cell) for cell in cells)
     # Blanks may also follow commas or stand inside text, so among many words they come last.
     numeric = sum(map(looks_numeric, cells))
-    if any(cell.endswith(",") for cell in rows[0]) or not numeric:
+    if any(cell.endswith(",") for cell in rows[-1]) or not numeric:
         return 0
-    return 3 if 2 * numeric > len(cells) else 1
+    # So they do where they only part the numbers inside one cell, under a header with commas.
+    commas = lines[0].count(",")
+    in_one_cell = len(rows[0]) < width and commas > 0 and commas == lines[-1].count(",")
+    return 3 if 2 * numeric > len(cells) and not in_one_cell else 1
 
 
 def _with_quotes(delimiter: str, lines: list[str]) -> Dialect:

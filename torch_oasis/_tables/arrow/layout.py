@@ -10,7 +10,7 @@ from ..._runtime import checks
 from ..table import MISSING, Format
 from .cells import looks_like_amount, looks_numeric
 from .dates import looks_like_date
-from .dialect import Record
+from .dialect import Record, usual_width
 
 
 class Layout(NamedTuple):
@@ -26,7 +26,7 @@ def detect_layout(path: Path, records: list[Record], form: Format) -> Layout:
     sample = [(line, [cell.strip() for cell in cells]) for line, cells in records]
     if not sample:
         raise ValueError(f"{path} is empty; pass a file with rows of data.")
-    width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
+    width = usual_width([cells for _, cells in sample])
     titles = 0
     most = len(sample) - 1 if form.title else 0
     while titles < most and _is_title(sample[titles][1], sample[titles + 1][1], width):
@@ -63,9 +63,8 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
     filled = [cell for cell in cells if cell]
     words_follow = set(map(_sort, following)) == {"word"} and sum(map(bool, following)) > 1
     if filled[0].startswith("#"):  # a comment, unless it is the header that NumPy writes
-        return (
-            words_follow or following[0].startswith("#") or len(cells) - (cells[0] == "#") != width
-        )
+        names = cells[1:] if cells[0] == "#" else cells
+        return words_follow or following[0].startswith("#") or len(names) != width
     if _sort(filled[0]) != "word" and not words_follow:
         return False
     if len(filled) == 1:
@@ -87,23 +86,30 @@ def _is_header(
         if 2 * sorts["word"] < sorts.total():
             above.append(cell)
             # Dates and percentages may head columns of plain numbers.
-            if _sort(cell) not in {"number", *sorts} - {"word"} and cell.lower() not in missing:
+            own = _sort(cell)
+            is_value = own == "number" or (own != "word" and own in sorts)
+            if not is_value and cell.lower() not in missing:
                 words.append(cell)
     if not rest or not above:
         all_words = set(map(_sort, first)) == {"word"}
         return all_words and not any(first[0] == row[0] for row in rest)
     if 2 * len(words) >= len(above) and words:
         return True
-    # Evenly rising whole numbers may be names: pandas' 0, 1, 2, or years.
-    counts = [int(cell) for cell in above if cell.isdecimal() and len(cell) < 10]
-    counting = len(counts) > 1 and len(counts) == len(above) - above.count("") - len(words)
-    counting = counting and len(set(np.diff(counts))) == 1 and counts[1] > counts[0]
-    counting = counting and (counts[:2] == [0, 1] or len(counts) > 3 or counts[0] > 1800)
+    counting = _look_like_names([cell for cell in above if cell and cell not in words])
     if words or (counting and form.usual.get("header") is not False):
         raise ValueError(
             f"{path}: line {line} could be column names or data; pass --header or --no-header."
         )
     return False
+
+
+def _look_like_names(numbers: list[str]) -> bool:
+    """Evenly rising whole numbers may be names: pandas' 0, 1, 2, or years."""
+    if len(numbers) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in numbers):
+        return False
+    values = [int(cell) for cell in numbers]
+    evenly_rising = values[1] > values[0] and len(set(np.diff(values))) == 1
+    return evenly_rising and (values[:2] == [0, 1] or len(values) > 3 or values[0] > 1800)
 
 
 def _sort(cell: str) -> str:

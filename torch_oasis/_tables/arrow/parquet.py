@@ -12,13 +12,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ..._runtime.wording import listing
 from ..source import Source, corrupt
-from ..table import Format, Table, listing
-from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, batch_height, data_fields, pick
+from ..table import Format, Table
+from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, data_fields, pick
+from .kinds import without_views
 
-_READ_BUFFER = 1 << 16  # without one, pyarrow loads each column of a row group whole
+_OPTIONS = {
+    "buffer_size": 1 << 16,  # without one, pyarrow loads each column of a row group whole
+    "pre_buffer": False,
+    "coerce_int96_timestamp_unit": "us",  # in nanoseconds, Spark's dates after 2262 wrap around
+    "page_checksum_verification": True,
+}
 _PAGE_BYTES = 3 << 20  # for each column: a page as stored and unpacked, and a dictionary
-_BATCH_BYTES = 48 * BATCH_ENTRIES  # a batch as pyarrow builds it, and its copies
+_ENTRY_BYTES = 48  # for each number of a batch: as pyarrow builds it, and in its copies
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -55,17 +62,16 @@ class ParquetTable(ArrowTable):
 
     def scan_bytes(self, names: list[str]) -> int:
         tallest = max(int(np.diff(part.starts).max(initial=0)) for part in self._parts)
-        widths = [self._widths.get(field) or 1 for field in self._fields(names)]
+        widths = [self._row_entries([field]) for field in self._fields(names)]
         pages = sum(min(16 * tallest * width, _PAGE_BYTES) for width in widths)
-        return pages + min(48 * tallest * sum(widths), _BATCH_BYTES)
+        return pages + _ENTRY_BYTES * min(tallest * sum(widths), BATCH_ENTRIES)
 
     def place(self, row: int) -> str:
         part = next(part for part in self._parts if row < part.starts[-1])
         return f"{part.source.path}: row {row - part.starts[0]}"
 
     def _batches(self, rows: Any, fields: list[int]) -> Iterator[tuple[Any, list[Any]]]:
-        height = batch_height(sum(self._widths.get(field) or 1 for field in fields))
-        return self._read(rows, fields, height)
+        return self._read(rows, fields, self._batch_height(fields))
 
     def _sample(self, field: int) -> Any:
         """The first cells that are not all missing. Lists are long, so a few of them do."""
@@ -121,7 +127,7 @@ def read_folder(folder: Path, form: Format, memory_limit: int) -> Table:
 def _opened(source: Source) -> Iterator[Any]:
     content = source.path if source.data is None else pa.BufferReader(source.data)
     try:
-        with pq.ParquetFile(content, buffer_size=_READ_BUFFER, pre_buffer=False) as file:
+        with pq.ParquetFile(content, **_OPTIONS) as file:
             yield file
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise corrupt(source.path, error) from error
@@ -147,7 +153,7 @@ def _joined(schemas: list[tuple[Path, Any]]) -> Any:
 
 def _completed(batch: Any, fields: list[Any], part: _Part) -> Any:
     """A batch of just those fields in their order, with the part's keys filled in."""
-    stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+    stored = dict(zip(batch.schema.names, map(without_views, batch.columns), strict=True))
     arrays = [
         stored[field.name]
         if field.name in stored

@@ -10,8 +10,9 @@ from typing import Any
 import pyarrow as pa
 
 from ..._runtime import checks
+from ..._runtime.wording import listing
 from ..source import Source, corrupt
-from ..table import Format, Table, listing
+from ..table import Format, Table
 from .cells import decimal_evidence, decimal_mark
 from .delimited import read_delimited
 

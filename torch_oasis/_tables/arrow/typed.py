@@ -9,6 +9,7 @@ from ..foreign import whole_json
 from ..source import Source, corrupt
 from ..table import Format, Table
 from .columns import MemoryTable, data_fields
+from .kinds import without_views
 
 _OBJECT_ON_A_LINE = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*([\r\n]|$)")
 
@@ -26,11 +27,12 @@ def read_arrow(source: Source, form: Format) -> Table:
         for batch in stream:
             source.require_so_far(2 * (pa.total_allocated_bytes() - before))
             batch.validate(full=True)  # the format's offsets are used as they come
-            batches.append(batch)
+            columns = [without_views(column) for column in batch.columns]
+            batches.append(pa.record_batch(columns, batch.schema.names))
     except (pa.ArrowException, OSError) as error:
         raise corrupt(source.path, error) from error
-    whole = pa.Table.from_batches(batches, reader.schema)
-    table = MemoryTable(source.path, whole.select(data_fields(whole.schema)), form)
+    whole = pa.Table.from_batches(batches) if batches else reader.schema.empty_table()
+    table = MemoryTable(source.path, whole.select(data_fields(reader.schema)), form)
     table.held_bytes = max(pa.total_allocated_bytes() - before, 0)
     return table
 
@@ -55,4 +57,6 @@ def read_json_lines(source: Source, text: bytes, form: Format) -> Table:
     all_nested = all(pa.types.is_nested(kind) for kind in content.schema.types)
     if len(content) == 1 and all_nested and source.suffix == ".json":  # whole columns, not a row
         raise whole_json(source)
-    return MemoryTable(source.path, content.flatten(), form)
+    while any(map(pa.types.is_struct, content.schema.types)):
+        content = content.flatten()
+    return MemoryTable(source.path, content, form)
