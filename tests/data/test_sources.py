@@ -148,3 +148,8 @@ def test_sparse_precomputed_columns_stay_sparse():
     columns = selection.columns(matrix)
     assert columns.is_sparse
     close(columns.to_dense(), matrix[:, selection.indices.numpy()].toarray())
+
+
+def test_an_empty_list_is_an_empty_batch():
+    x = normal(20, 3)
+    assert torch.equal(select_landmarks(iter([x, []]), 4).indices, select_landmarks(x, 4).indices)

@@ -213,3 +213,16 @@ def test_ranks_agree_on_targets_weights_and_columns(ranks):
 
     for body, message in ((unweighted, "sample_weight"), (reordered, "columns=")):
         assert all(message in str(error) for error in ranks.outcomes(2, body))
+
+
+def test_targets_beyond_int64_are_values_but_no_labels():
+    large = np.resize(np.array([2**63, 2**63 + 2**20], np.uint64), 40)
+    close(opened(X, large).targets, large.astype(float))
+    for labels in (large, large.astype(float)):
+        with pytest.raises(ValueError, match="fit in int64"):
+            opened(X, labels, needs="labels")
+
+
+def test_text_labels_get_a_remedy_of_their_own():
+    with pytest.raises(TypeError, match="text labels encoded as integers"):
+        opened(X, pd.Series(["a", "b"] * 20), needs="labels")

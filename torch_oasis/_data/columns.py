@@ -9,6 +9,7 @@ from torch import nn
 
 from .._runtime.precision import HOST
 from .._runtime.tracing import own_tensors
+from .._runtime.wording import listing
 
 Names = tuple[str, ...] | None
 
@@ -71,21 +72,20 @@ def arrangement(found: Sequence[str], expected: Names) -> list[int] | None:
         return None
     places = {name: place for place, name in enumerate(found)}
     missing = [name for name in expected if name not in places]
-    if _unnamed(found) and _unnamed(expected):
-        return None
-    if missing and (_unnamed(found) or _unnamed(expected)):
+    unnamed = _unnamed(found), _unnamed(expected)
+    if all(unnamed) or (missing and any(unnamed)):
         return None
     if missing:
         raise ValueError(
-            f"The table lacks the fitted columns {_few(missing)}; it has {_few(found)}. Rename "
-            "its columns, or pass a plain array to match them by position."
+            f"The table lacks the fitted columns {listing(missing)}; it has {listing(found)}. "
+            "Rename its columns, or pass a plain array to match them by position."
         )
     order = [places[name] for name in expected]
     wanted = set(expected)
     if len(wanted) < len(order) or sum(name in wanted for name in found) > len(order):
         raise ValueError(
-            f"Columns cannot be matched by name, since names repeat in {_few(found)}; pass "
-            f"exactly the fitted columns, {_few(expected)}, in their order."
+            f"Columns cannot be matched by name, since names repeat in {listing(found)}; pass "
+            f"exactly the fitted columns, {listing(expected)}, in their order."
         )
     return order
 
@@ -93,8 +93,3 @@ def arrangement(found: Sequence[str], expected: Names) -> list[int] | None:
 def _unnamed(names: Sequence[str]) -> bool:
     """Whether these are the numbers that pandas gives columns without names."""
     return all(name == str(place) for place, name in enumerate(names))
-
-
-def _few(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return ", ".join(map(repr, names[:5])) + more

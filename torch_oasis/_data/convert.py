@@ -12,6 +12,12 @@ from .._runtime.devices import move
 from .._runtime.precision import HOST
 from .columns import Names, arrangement, is_table, split
 
+_FOR_ROWS = "pass rows of equal length, with any text dropped or encoded, as by pandas.get_dummies"
+_FOR_TARGETS = (
+    "pass text labels encoded as integers, as by numpy.unique(labels, return_inverse=True), or "
+    "use torch_oasis.sklearn.KernelRidgeClassifierCV, which takes text"
+)
+
 
 def as_array(data: Any, what: str = "The data") -> Any:
     """A tensor, or something that slices like a NumPy array. Memory maps stay on disk."""
@@ -52,9 +58,9 @@ def as_named_array(data: Any, names: Names) -> tuple[Any, Names]:
     return as_array(data), names
 
 
-def as_matrix(data: Any, width: int | None = None) -> Any:
+def as_matrix(data: Any) -> Any:
     """`as_array`, with a point a row."""
-    return flattened(as_array(data), width, batches=holds_arrays(data))
+    return flattened(as_array(data), None, batches=holds_arrays(data))
 
 
 def flattened(array: Any, width: int | None, *, batches: bool = False) -> Any:
@@ -195,7 +201,5 @@ def _numeric(data: Any, what: str) -> Any:
             raise TypeError(f"found {array.dtype}")
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{what} is not a regular array of numbers ({error}); pass rows of equal length, "
-            "with any text dropped or encoded, as by numpy.unique(text, return_inverse=True)."
-        ) from error
+        remedy = _FOR_TARGETS if what.startswith("targets") else _FOR_ROWS
+        raise TypeError(f"{what} is not a regular array of numbers ({error}); {remedy}.") from error

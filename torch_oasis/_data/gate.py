@@ -14,6 +14,7 @@ from .._runtime import checks, memory
 from .._runtime.devices import move, supported
 from .columns import Names
 from .convert import as_array, as_named_array, as_tensor, flattened, holds_arrays
+from .derived import DerivedRows
 from .loaders import Visit
 from .rows import Rows, in_memory, tile_height
 from .stream import Batch, batches_of, first_pass, is_stream
@@ -121,9 +122,9 @@ def open_source(
     return Source(in_memory(matrix), _form(data, array, matrix), names, tuple(array.shape[:-1]))
 
 
-def as_rows(data: Any, width: int | None = None, memory_limit: int | None = None) -> Rows:
+def as_rows(data: Any) -> Rows:
     """The rows of any source, unchecked."""
-    return open_source(data, width, memory_limit=memory_limit).rows
+    return open_source(data, None).rows
 
 
 def loaded(values: Any, name: str = "targets") -> Any:
@@ -162,27 +163,22 @@ def bad_value(rows: Rows, name: str) -> ValueError:
     return ValueError(f"{name} is so large that its squares overflow; rescale it.")
 
 
-class _FiniteRows(Rows):
+class _FiniteRows(DerivedRows):
     """Rows that are checked as they are read, which spares a pass over them."""
 
     def __init__(self, rows: Rows, device: torch.device) -> None:
-        self._rows = rows
-        self.count, self.width, self.is_sparse = rows.count, rows.width, rows.is_sparse
+        super().__init__(rows)
         self.dtype, self.device = supported(rows.dtype, device), device
 
-    @property
-    def entries_per_row(self) -> int:
-        return self._rows.entries_per_row
-
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return ((span, self._checked(x)) for span, x in self._rows.tiles(height))
+        return ((span, self._checked(x)) for span, x in self.source.tiles(height))
 
     def take(self, positions: Tensor) -> Tensor:
-        return self._checked(self._rows.take(positions))
+        return self._checked(self.source.take(positions))
 
     def _checked(self, x: Tensor) -> Tensor:
         if not _is_finite(x):
-            raise bad_value(self._rows, "The data")
+            raise bad_value(self.source, "The data")
         return move(x, self.device, self.dtype)
 
 
@@ -208,8 +204,9 @@ def _open_stream(
     labelled: bool,
 ) -> Source:
     def room(place: torch.device) -> int:
-        limited = (device or place).type == place.type
-        return (memory_limit if memory_limit and limited else memory.default_limit(place)) // 4
+        if memory_limit and (device is None or device.type == place.type):
+            return memory_limit // 4
+        return memory.default_limit(place) // 4
 
     def observe(batch: Batch) -> None:
         item_shapes.add(batch.leading[1:])

@@ -43,12 +43,13 @@ def unwrapped(loader: DataLoader[Any]) -> DataLoader[Any]:
 def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
     """A loader of the same class and settings, with workers and random state of its own.
 
-    A subclass that keeps an iterator for good would share it with a copy, so it gets a plain one.
+    A subclass that keeps an iterator or its place would share it with a copy, so gets a plain one.
     """
     loader = unwrapped(loader)
     standard = vars(DataLoader(Dataset()))
     held = [each for name, each in vars(loader).items() if name not in standard]
-    plain = any(isinstance(each, Iterator) for each in held)
+    keeps_place = hasattr(loader, "load_state_dict")  # as torchdata's loader does
+    plain = keeps_place or any(isinstance(each, Iterator) for each in held)
     result = object.__new__(DataLoader if plain else type(loader))
     own = {"persistent_workers": False, "generator": None, "in_order": True}
     vars(result).update(vars(loader) | own | changes)  # DataLoader refuses plain assignment

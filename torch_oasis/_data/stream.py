@@ -42,8 +42,10 @@ def batches_of(source: Any) -> tuple[Iterable[Any], Visit | None]:
     """Batches whose order is the dataset's own, so that indices refer to the dataset."""
     if isinstance(source, DataLoader):
         return in_dataset_order(source)
-    items = isinstance(source, list | tuple) and source[0][0].ndim == 1
-    return DataLoader(source, _BATCH_SIZE) if items or isinstance(source, Dataset) else source, None
+    lists_items = isinstance(source, list | tuple) and source[0][0].ndim == 1
+    if lists_items or isinstance(source, Dataset):
+        return DataLoader(source, _BATCH_SIZE), None
+    return source, None
 
 
 def first_pass(
@@ -91,7 +93,7 @@ def items_of(batches: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
             (batch,) = batch.values()
             if isinstance(batch, list):  # torch collates rows that are lists column by column
                 batch = torch.stack(batch, 1) if isinstance(batch[0], Tensor) else batch
-        paired = isinstance(batch, tuple | list) and hasattr(batch[0], "shape")
+        paired = isinstance(batch, tuple | list) and len(batch) > 0 and hasattr(batch[0], "shape")
         x, *rest = batch if paired else (batch,)
         yield x, rest[0] if rest else None
 

@@ -20,6 +20,7 @@ from .stream import batches_of, is_stream, items_of
 Needs = Literal["labels", "multilabel", "values", "either"] | None
 
 _EXACT_IN_FLOAT32 = 2**24
+_BEYOND_INT64 = 2**63
 
 
 def join_targets(
@@ -102,12 +103,12 @@ def _gathered(values: Any, count: int, name: str) -> Tensor:
 
 
 def _joined(arrays: Sequence[Any]) -> Tensor:
-    """Integers become int64, and floats keep their precision."""
+    """Integers become int64 if it holds them, and floats keep their precision."""
     tensors = []
     for array in arrays:
         if isinstance(array, Tensor):
             tensors.append(array if array.is_floating_point() else array.long())
-        elif array.dtype.kind == "f":
+        elif array.dtype.kind == "f" or int(array.max(initial=0)) >= _BEYOND_INT64:
             tensors.append(from_numpy(array, float_dtype(array)))
         else:
             tensors.append(torch.from_numpy(array.astype(np.int64)))
@@ -134,6 +135,11 @@ def _as_read(values: Tensor, source: Source, name: str) -> Tensor:
 def _as_labels(targets: Tensor, several: bool) -> Tensor:
     if targets.is_floating_point() and (targets != targets.round()).any():
         raise ValueError("Class labels must be whole numbers; for real values, use regression.")
+    if targets.is_floating_point() and float(targets.abs().max()) >= _BEYOND_INT64:
+        raise ValueError(
+            "Class labels must fit in int64; number them, as by "
+            "numpy.unique(labels, return_inverse=True)."
+        )
     if targets.ndim == 1 or targets.shape[1] == 1:
         return targets.reshape(-1)
     if several and ((targets == 0) | (targets == 1)).all():
