@@ -130,3 +130,20 @@ def test_diffusion():
     sampled = select_landmarks(x, 5, kernels.Diffusion(kernels.Gaussian(0.7), num_samples=400))
     assert len(sampled.kernel.references) == 400
     assert np.median(np.abs(sampled.kernel.diag(x).numpy() / np.diag(matrix) - 1)) < 0.1
+
+
+def test_a_bandwidth_set_to_none_is_fitted_again():
+    x, kernel = normal(50, 2), kernels.Gaussian([1.0, 2.0])
+    kernel.bandwidth = None
+    fitted, expected = select_landmarks(x, 2, kernel).kernel, np.sqrt(x.numpy().var(0).sum() / 2)
+    close(fitted.bandwidth, expected)
+    assert f"fitted_bandwidth={expected:.4g}" in repr(fitted)
+    assert "fitted" not in repr(kernel)
+
+
+def test_a_subclass_may_have_arguments_of_its_own():
+    class Squared(kernels.Polynomial):
+        def __init__(self, unstored):
+            super().__init__(2, coef0=unstored)
+
+    assert repr(Squared(0.5)) == "Squared(degree=2, gamma=None, coef0=0.5)"

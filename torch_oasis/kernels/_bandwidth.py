@@ -27,9 +27,7 @@ class Stationary(BuiltIn):
 
     def __init__(self, bandwidth: Bandwidth, learnable: bool) -> None:
         super().__init__()
-        self._automatic = bandwidth is None
-        if bandwidth is not None:
-            self._given = _positive("bandwidth", bandwidth).tolist()
+        self._note(bandwidth)
         self.register_buffer("base", self._initial_base())
         # It has a dimension even for a single bandwidth, since FSDP cannot shard a scalar.
         self.log_factor = (
@@ -43,8 +41,17 @@ class Stationary(BuiltIn):
 
     @bandwidth.setter
     def bandwidth(self, value: Bandwidth) -> None:
-        self._given, self._automatic = _positive("bandwidth", value).tolist(), False
+        self._note(value)
         self._reset()
+
+    def extra_repr(self) -> str:
+        fitted = self._automatic and not self.base.is_meta and not self.base.isnan().any()
+        note = f", fitted_bandwidth={float(self.base.mean()):.4g}" if fitted else ""
+        return super().extra_repr() + note
+
+    def _note(self, bandwidth: Bandwidth) -> None:
+        self._given = math.nan if bandwidth is None else _positive("bandwidth", bandwidth).tolist()
+        self._automatic = bandwidth is None
 
     def _initial_base(self) -> Tensor:
         return torch.tensor(self._given, dtype=torch.float64, device=HOST)
@@ -125,7 +132,9 @@ class Stationary(BuiltIn):
 
     def _arguments(self) -> dict[str, Any]:
         bandwidth = None if self._automatic else self.base.tolist()
-        return {"bandwidth": bandwidth, "learnable": self.log_factor is not None}
+        own = {"bandwidth": bandwidth, "learnable": self.log_factor is not None}
+        others = [name for name in self._argument_names() if name not in (*own, "gamma")]
+        return own | {name: getattr(self, name) for name in others}
 
 
 def only_gamma(gamma: Bandwidth, bandwidth: Bandwidth) -> Tensor:

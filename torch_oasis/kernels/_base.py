@@ -3,6 +3,7 @@
 from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, Self
@@ -50,6 +51,17 @@ class Kernel(Fitted):
     def extra_repr(self) -> str:
         plain = {k: v for k, v in self._arguments().items() if not isinstance(v, Kernel)}
         return ", ".join(f"{name}={value}" for name, value in plain.items())
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._argument_names()}
+
+    @classmethod
+    def _argument_names(cls) -> list[str]:
+        """Those of the constructor, or for a user's class, of its nearest base in this package."""
+        ours = next(base for base in cls.__mro__ if base.__module__.startswith("torch_oasis."))
+        found = inspect.signature(ours).parameters.values()
+        variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+        return [each.name for each in found if each.kind not in variadic]
 
     def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
         """Do the work that depends on `y` alone once, ahead of many tiles of `x`.

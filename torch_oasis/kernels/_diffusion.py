@@ -3,13 +3,13 @@
 from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._data import Rows, Shard, tile_height
+from .._data.derived import DerivedRows
 from .._runtime import checks, memory
 from .._runtime.devices import move
 from .._runtime.linalg import inverse_lengths
@@ -102,33 +102,28 @@ class Diffusion(Wrapper):
         rows = shard.rows
         scales = torch.empty(rows.count, 1, dtype=rows.dtype, device=rows.device)
         normaliser = self._normaliser(scales)
-        for span, x in rows.tiles(
-            tile_height(rows.entries_per_row + _REFERENCE_BLOCK, rows.device)
-        ):
+        height = tile_height(rows.entries_per_row + _REFERENCE_BLOCK, rows.device)
+        for span, x in rows.tiles(height):
             scales[span, 0] = normaliser(x)
         return _Scaled(self.base), shard.with_rows(_WithScales(rows, scales))
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"base": self.base, "num_samples": self.num_samples}
 
-
-class _WithScales(Rows):
+class _WithScales(DerivedRows):
     """Rows that carry their normaliser as a last column, so that it is computed only once."""
 
     def __init__(self, rows: Rows, scales: Tensor) -> None:
-        self._rows, self._scales = rows, scales
-        self.count, self.width, self.is_sparse = rows.count, rows.width + 1, rows.is_sparse
-        self.dtype, self.device = rows.dtype, rows.device
+        super().__init__(rows)
+        self._scales, self.width = scales, rows.width + 1
 
     @property
     def entries_per_row(self) -> int:
-        return self._rows.entries_per_row + 1
+        return self.source.entries_per_row + 1
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        return ((span, self._join(x, self._scales[span])) for span, x in self._rows.tiles(height))
+        return ((span, self._join(x, self._scales[span])) for span, x in self.source.tiles(height))
 
     def take(self, positions: Tensor) -> Tensor:
-        return self._join(self._rows.take(positions), self._scales[positions])
+        return self._join(self.source.take(positions), self._scales[positions])
 
     def _join(self, x: Tensor, scales: Tensor) -> Tensor:
         if x.is_sparse:

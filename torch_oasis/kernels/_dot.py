@@ -2,8 +2,6 @@
 
 from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -91,6 +89,3 @@ class Polynomial(BuiltIn):
         if is_traced(products):
             return (products * (self.gamma or 1 / width) + self.coef0) ** self.degree
         return products.mul_(self.gamma or 1 / width).add_(self.coef0).pow_(self.degree)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"degree": self.degree, "gamma": self.gamma, "coef0": self.coef0}

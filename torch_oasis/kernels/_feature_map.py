@@ -47,9 +47,7 @@ class FeatureMap:
         if not isinstance(x, Tensor):
             return self.of(x)
         x = _cast(x, self.dtype)
-        if is_traced(x) or 0 < x.shape[0] < _MANY_ROWS:
-            return self._at_once(x)
-        if len(x) and self._is_followed(x):
+        if is_traced(x) or 0 < len(x) < _MANY_ROWS or (len(x) and self._is_followed(x)):
             return self._at_once(x)
         rows = in_memory(x)
         if not rows.count or (x.is_cpu and takes_any_dtype(self._kernel)):

@@ -102,7 +102,9 @@ def squared_distances(
 
 def _centre(y: Tensor, origin: Tensor | None) -> Tensor | None:
     """Sparse rows get none, since centring would fill them in."""
-    return None if y.is_sparse else y.detach().mean(0) if origin is None else origin
+    if y.is_sparse:
+        return None
+    return y.detach().mean(0) if origin is None else origin
 
 
 class _Expansion:

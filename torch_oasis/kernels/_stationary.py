@@ -4,7 +4,6 @@ from __future__ import annotations  # torch 2.6 cannot compile those of inner fu
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -153,9 +152,6 @@ class Matern(Euclidean):
 
     def _formula(self, y: Tensor) -> Formula | None:
         return Formula(_MATERN[self.nu], self._scale(y) * self._stretch)
-
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"nu": self.nu}
 
 
 def _decay(exponent: Tensor) -> Tensor:
