@@ -147,3 +147,18 @@ def test_sparse_tensors_are_valid_even_in_rows_that_end_early():
         codes = omp(dictionary, signals, 6)
     close(codes @ dictionary, signals)
     assert codes[20:].count_nonzero(1).tolist() == [1, 1, 1, 0]
+
+
+def test_signals_whose_squares_overflow_are_refused():
+    with pytest.raises(ValueError, match="squares overflow"):
+        omp(np.eye(2, dtype="f4"), np.array([[1e20, 1]], "f4"), 1)
+
+
+def test_ranks_must_agree_on_the_kernel(ranks):
+    x = normal(40, 3)
+
+    def body(rank, group):
+        with pytest.raises(ValueError, match="kernel"):
+            SEED(3, 5, kernel=("gaussian", "laplacian")[rank]).fit(x.chunk(2)[rank], group=group)
+
+    ranks.run(2, body)

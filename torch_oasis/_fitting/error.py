@@ -89,9 +89,8 @@ class _Matrix:
         shard, comm, random = self._shard, self._shard.comm, np.random.default_rng(seed)
         for first in range(0, count, 16 * _BLOCK):
             pairs = random.integers(shard.total, size=(2, min(16 * _BLOCK, count - first)))
-            indices, places = torch.as_tensor(pairs, device=self._sums.device).unique(
-                return_inverse=True
-            )
+            entries = torch.as_tensor(pairs, device=self._sums.device)
+            indices, places = entries.unique(return_inverse=True)
             points, features = self._at(indices)
             for left, right in places.split(_PAIRS, 1)[comm.rank :: comm.size]:
                 exact = bind(self._kernel, points.take(right))(points.take(left)).diagonal()

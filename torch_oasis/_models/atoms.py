@@ -66,12 +66,9 @@ class AtomFitter:
                 slots = comm.broadcast(match_slots(similarity.abs()))
                 kept = similarity.gather(1, slots[:, None]).square().mean()
                 error = float((1 - kept).clamp(min=0).sqrt())
-            atoms = (
-                selection.landmarks[:1]
-                .repeat(seed.num_atoms, 1)
-                .index_put_((slots,), selection.landmarks)
-            )
-            indices = torch.full_like(seed.indices, -1).index_put_((slots,), selection.indices)
+            atoms = selection.landmarks[:1].repeat(seed.num_atoms, 1)  # for the unused slots
+            indices = torch.full_like(seed.indices, -1)
+            atoms[slots], indices[slots] = selection.landmarks, selection.indices
             labels = _labels(job.shard, indices.where(indices >= 0, selection.indices[0]))
             scores = comm.broadcast(self._atom_scores(job, atoms, selection.indices))
         adopt(seed.kernel, job.kernel.base)

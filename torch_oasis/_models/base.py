@@ -94,6 +94,9 @@ class Features(NamedTuple):
 class OnFeatures(RemembersColumns, Model):
     """A model on top of a `NystromFeatures` layer, which it fits first if need be."""
 
+    # State that is stored in the dtype which the fit gave it, rather than in that of the rows.
+    _own_precision: tuple[str, ...] = ()
+
     def __init__(self, layer: NystromFeatures) -> None:
         super().__init__()
         if not isinstance(layer, NystromFeatures):
@@ -135,7 +138,8 @@ class OnFeatures(RemembersColumns, Model):
             steps, names = layer_fitter(layer), column_names(layer) if fitted else None
             job = steps.job(x, y, comm, needs=needs, weights=weights, names=names, **rule)
             shard = job.shard
-            yield Features(shard, layer, None if fitted else _select(layer, job, keep)), state
+            kept = None if fitted else _select(layer, job, keep)
+            yield Features(shard, layer, kept), state
             # Factorisations differ in their last bits, and signs, between unlike machines.
             state.update({name: comm.broadcast(value) for name, value in state.items()})
         if not fitted:
@@ -144,9 +148,6 @@ class OnFeatures(RemembersColumns, Model):
         for name, value in state.items():
             narrow = value.is_floating_point() and name not in self._own_precision
             self._assign(name, value.to(shard.rows.dtype) if narrow else value)
-
-    # State that is stored in the dtype which the fit gave it, rather than in that of the rows.
-    _own_precision: tuple[str, ...] = ()
 
     def _admit(self, x: Any, *, finite: bool = False) -> Input:
         """The checked input of a fitted model."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._data import Rows, as_matrix, as_rows, as_tensor, require_finite
+from .._data.gate import bad_value
 from .._runtime import checks, memory
 from .._runtime.devices import move, supported
 from .._runtime.linalg import inverse_lengths
@@ -99,9 +100,10 @@ def omp(
         pursuit, products = Pursuit(atoms @ atoms.T, sparsity, tol), InnerProducts(atoms)
         parts = []
         for x in pursuit.tiles(signals):
-            energies = squared_norms(x := x.to(dtype))
+            x = x.to(dtype)
+            energies = squared_norms(x)
             if not energies.isfinite().all():
-                require_finite(signals, "signals")
+                raise bad_value(as_rows(signals), "signals")
             parts.append(pursuit(products(x), energies))
     codes = Codes.join(parts)
     codes = codes._replace(values=codes.values.to(given))

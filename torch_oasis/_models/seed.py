@@ -153,6 +153,7 @@ class SEED(RemembersColumns, Model):
         """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
         with session(group, self.atoms.device) as comm:
             count = checks.count("num_clusters", num_clusters)
+            seed = checks.count("seed", seed, minimum=0)
             comm.agree(num_clusters=count, seed=seed)
             links = Codes.join(self._links(self._admit(x, finite=True)))
             return cocluster(links, self.num_atoms, count, comm, seed)

@@ -157,9 +157,8 @@ class DiffusionMap(_Spectral):
             # The constant eigenvector is known. Removing it first keeps it out of the embedding
             # even when the graph falls apart and its eigenvalue is repeated.
             constant = unit_rows(pull)
-            deflate = torch.eye(len(gram), dtype=gram.dtype, device=gram.device).addr_(
-                constant, constant, alpha=-1
-            )
+            deflate = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+            deflate.addr_(constant, constant, alpha=-1)
             values, vectors = top_eigenpairs(deflate @ gram @ deflate, self.num_components)
             weight = vectors * (volume.sqrt() * values**self.time * inverse_lengths(values))
             state |= {
@@ -242,7 +241,9 @@ def _walk(features: Features, alpha: float) -> tuple[Tensor, Tensor, Tensor, Ten
     """
     comm, count = features.shard.comm, features.shard.total
     weights = features.zeros(features.shard.rows.count) + 1
-    for exponent in (alpha, 0) if alpha else (0,):
+    # With alpha, a first pass finds the densities, which weigh the rows in the second.
+    exponents = (alpha, 0) if alpha else (0,)
+    for exponent in exponents:
         pull = comm.sum(features.weighted_sum(weights))
         degrees = features.times(pull[:, None])[:, 0].to(pull.dtype)
         # The mean degree is ‖pull‖² / Σ weights, and an isolated row's is still about 1 / count

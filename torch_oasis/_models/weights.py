@@ -1,12 +1,12 @@
 """Rows that count for more, for less or for nothing."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._data import Rows, Shard, in_memory, tile_height
+from .._data import Shard, tile_height
+from .._data.derived import Subset
 
 
 def as_repeated(shard: Shard) -> tuple[Shard, Tensor | None]:
@@ -24,7 +24,7 @@ def as_repeated(shard: Shard) -> tuple[Shard, Tensor | None]:
         return shard, None
     rest = replace(
         shard,
-        rows=_Subset(shard.rows, positions),
+        rows=Subset(shard.rows, positions),
         offset=sum(counts[: comm.rank]),
         total=sum(counts),
         targets=None if shard.targets is None else shard.targets[positions],
@@ -47,27 +47,3 @@ def _moments(shard: Shard, weights: Tensor) -> tuple[Tensor, Tensor]:
             sums += weights[span] @ torch.stack([centred, centred.square()])
     first, second = shard.comm.sum(sums) / shard.comm.sum(weights.sum())
     return shift + first, (second - first.square()).clamp(min=0)
-
-
-class _Subset(Rows):
-    """The rows at ascending positions, without a copy."""
-
-    def __init__(self, rows: Rows, positions: Tensor) -> None:
-        self._rows, self._positions = rows, positions
-        self.count, self.width, self.is_sparse = len(positions), rows.width, rows.is_sparse
-        self.dtype, self.device = rows.dtype, rows.device
-
-    @property
-    def entries_per_row(self) -> int:
-        return self._rows.entries_per_row
-
-    def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
-        for span, x in self._rows.tiles(height):
-            edges = self._positions.new_tensor([span.start, span.stop])
-            first, last = torch.searchsorted(self._positions, edges).tolist()
-            if last > first:
-                inside = self._positions[first:last] - span.start
-                yield slice(first, last), in_memory(x).take(inside)
-
-    def take(self, positions: Tensor) -> Tensor:
-        return self._rows.take(self._positions[positions])
