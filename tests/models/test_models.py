@@ -158,3 +158,13 @@ def test_numpy_scalars_as_settings_can_be_loaded(tmp_path):
     model = KernelEigen(layer, 2, orthonormal=np.True_).fit(x)
     model.save(tmp_path / "model.pt")
     close(KernelEigen.load(tmp_path / "model.pt")(x), model(x), 0)
+
+
+@pytest.mark.parametrize("alpha", [1e-3, [1e-3, 1.0]])
+def test_unused_slots_take_little_room_in_a_file(tmp_path, alpha):
+    x = normal(12, 3, dtype=torch.float32)
+    model = KernelRidge(NystromFeatures(3, 500), alpha).fit(x, x[:, 0])
+    model.save(tmp_path / "model.pt")
+    assert (tmp_path / "model.pt").stat().st_size < 50_000  # a 500 × 500 matrix takes 1 MB
+    loaded = KernelRidge.load(tmp_path / "model.pt")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
