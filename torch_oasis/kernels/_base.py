@@ -2,11 +2,10 @@
 
 from __future__ import annotations  # torch 2.6 cannot compile those of inner functions
 
-import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from .._native import Formula
 from .._runtime import checks
 from .._runtime.module import Fitted
 from .._runtime.precision import full_precision, working
-from .._runtime.sharding import gathered
 from .._runtime.tracing import is_traced
 from ._routes import Reach, Route
 
@@ -63,21 +61,16 @@ class Kernel(Fitted):
         variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
         return [each.name for each in found if each.kind not in variadic]
 
-    def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
-        """Do the work that depends on `y` alone once, ahead of many tiles of `x`.
+    # The package calls the methods below through `_hooks` and `_copies`, which describe them.
 
-        `origin` is a point amid the data, for kernels that gain accuracy by centring.
-        With a `route` from `_route`, no value is read from the device.
-        """
+    def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
         y = dense(y)
         return dense_only(lambda x: self(x, y).to(x.dtype))
 
     def _reach(self, y: Tensor) -> Tensor:
-        """The `Reach` that `_route` needs, still on the device, to be read with other values."""
         return y.new_zeros(2)
 
     def _route(self, reach: Reach | None, dtype: torch.dtype, device: torch.device) -> Route:
-        """How to compute distances to landmarks of that reach, in kernels that have any."""
         return Route.PLAIN
 
     def _formula(self, y: Tensor) -> Formula | None:
@@ -85,45 +78,18 @@ class Kernel(Fitted):
         return None
 
     def _fit(self, shard: Shard) -> None:
-        """Set whatever depends on the data."""
+        pass
 
     def _for_selection(self, shard: Shard) -> tuple[Kernel, Shard]:
-        """An equivalent kernel and rows, for kernels that have a cheaper form on their own data."""
         return self, shard
 
     def _after_selection(self, indices: Tensor | None) -> None:
-        """Note which rows became landmarks."""
-
-    @property
-    def _takes_any_dtype(self) -> bool:
-        """Users' own kernels may hold weights of one dtype, so theirs is never changed."""
-        return all(isinstance(each, BuiltIn) and not each._overridden for each in self.modules())
-
-    def _for_module(self, like: Tensor) -> Self:
-        """Parameters are shared, as with any submodule. Fitted state is each module's own."""
-        own = self if any(True for _ in self.parameters()) else self._snapshot()
-        own._follow(like.dtype)
-        return own.to(like.device)
+        pass
 
     def _follow(self, dtype: torch.dtype) -> None:
-        """Give built-in parameters their module's dtype, as FSDP allows a model only one."""
         for child in self.children():
             if isinstance(child, Kernel):
                 child._follow(dtype)
-
-    def _adopt(self, fitted: Kernel) -> None:
-        """Take over what a fit changed in a `_snapshot`, which is never a parameter."""
-        if fitted is not self:
-            trained = dict(self.named_parameters(remove_duplicate=False))
-            state = {key: each for key, each in fitted.state_dict().items() if key not in trained}
-            self.load_state_dict(state, strict=False)
-
-    def _snapshot(self) -> Self:
-        """A copy that fitting may change, and that later training of the original leaves alone."""
-        if not self.state_dict():
-            return self
-        with gathered(self), torch.inference_mode(False):
-            return copy.deepcopy(self).requires_grad_(False)
 
 
 class BuiltIn(Kernel, ABC):
