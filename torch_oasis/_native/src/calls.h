@@ -164,7 +164,7 @@ class Call {
     const auto total = written(target, "a result", left.rows, right.columns);
     require(gapless(left) && gapless(right), "a side", "with gaps in its rows");
     if (left.rows == 0) return none();
-    constexpr Index step = kDepthBytes / sizeof(T);
+    constexpr Index step = 2048 / sizeof(T);  // columns, whose sums stay in the nearest cache
     const Index threads = threads_for(kCopyWork * right.rows * right.columns, threads_);
     const Rooms<T> rooms(threads, left.rows, {0, step});
     run_tasks(divide_up(right.columns, step), threads, [&](Index number, Index thread) {

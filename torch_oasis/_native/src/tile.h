@@ -106,7 +106,7 @@ template <Term Kind = Term::product, class T>
 void accumulate(Matrix<T> left, Panels<T> right, Matrix<T> out, bool resume,
                 Upcoming upcoming = {}) {
   if (left.columns == 0) return;
-  const Index blocks = divide_up(left.columns, kDepthBytes / sizeof(T));
+  const Index blocks = divide_up(left.columns, kLongestSum);
   const Index step = divide_up(left.columns, blocks);
   for (Index k = 0; k < left.columns; k += step) {
     const Index depth = std::min(step, left.columns - k);
