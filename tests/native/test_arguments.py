@@ -49,8 +49,8 @@ def spoilt(value):
         yield from (Panels(array[:, :, :1].copy(), 1), Panels(array[:, ::-1], columns))
         yield Panels(array.astype("f4"), columns)
     elif isinstance(value, tuple):
-        yield from (value[:-1], (5, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, value[7]))
-        yield (2, *value[1:])  # an expansion needs deeper panels
+        yield from (value[:-1], (6, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, value[7]))
+        yield from ((2, *value[1:]), (5, *value[1:]))  # these measures need deeper panels
         for i, part in enumerate(value):
             yield from ((*value[:i], bad, *value[i + 1 :]) for bad in spoilt(part))
     elif isinstance(value, np.ndarray):

@@ -173,6 +173,7 @@ def test_a_nan_stays_in_its_row_and_a_zero_row_is_served(name, d):
     assert values[7].isnan().all()
     others = torch.arange(30) != 7
     close(values[others], exact(name, 5.0, x[others], y))
+    assert Columns(make(name, 5.0), x)(y)[:, 7].isnan().all()
 
 
 @pytest.mark.parametrize("width", WIDTHS)

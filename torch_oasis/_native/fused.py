@@ -12,7 +12,7 @@ from .core import Core, Panels, view
 from .formula import CANCELLATION, Formula
 
 # The numbers of src/jobs.h.
-_DOT, _COSINE, _EXPANSION, _SQUARES, _ABSOLUTE = range(5)
+_DOT, _COSINE, _EXPANSION, _SQUARES, _ABSOLUTE, _MAXIMA = range(6)
 _DECAY, _MATERN12, _MATERN32, _MATERN52, _POWER = range(5)
 
 # For each kernel of a distance: its profile, and the gain on the measure.
@@ -84,7 +84,7 @@ class Fused:
         self.core.call("extend", self._kernel, view(x), cholesky, target, first, *rest)
 
     def _bind_distance(self, formula: Formula, points: NDArray[Any], origin: Tensor | None) -> None:
-        """Take the expansion if its cancellation is within tolerance, and else direct differences.
+        """Take the quick measure if its cancellation is tolerable, and else direct differences.
 
         The choice rests on the points alone, so a row's result never depends on its batch.
         """
@@ -92,12 +92,13 @@ class Fused:
         scale = torch.as_tensor(formula.scale, dtype=torch.float64, device="cpu").detach().numpy()
         laplacian = formula.profile == "laplacian"
         # A square root that nothing smooths would halve the digits of an expansion.
-        expandable = not laplacian and profile != _MATERN12 and points.shape[1] > _FEW_FEATURES
+        expandable = profile != _MATERN12 and points.shape[1] > _FEW_FEATURES
         centre: Any = 0.0
         if expandable or scale.ndim:
             centre = points.mean(0) if origin is None else view(origin)
         if expandable:
-            largest = gain * self._bind(points, _EXPANSION, profile, centre, scale, gain)
+            measure = _MAXIMA if laplacian else _EXPANSION
+            largest = gain * self._bind(points, measure, profile, centre, scale, gain)
             if largest * np.finfo(points.dtype).eps <= CANCELLATION[points.itemsize]:
                 return
         if not scale.ndim:
@@ -118,10 +119,10 @@ class Fused:
         offset: float = 0.0,
         degree: int = 1,
     ) -> float:
-        """Pack the points. For an expansion, returns the largest squared length among them."""
+        """Pack the points. Returns the largest size of the terms that cancel, if any do."""
         count, width = points.shape
         centre, scale = (np.full(width, each, points.dtype) for each in (centre, scale))
-        panels = self.core.panels(width + 2 if measure == _EXPANSION else width, count)
+        panels = self.core.panels(width + 2 if measure in (_EXPANSION, _MAXIMA) else width, count)
         self._kernel = (measure, profile, centre, scale, gain, offset, degree, panels)
         return self.core.call("pack_points", self._kernel, points)
 

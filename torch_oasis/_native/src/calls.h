@@ -35,7 +35,7 @@ class Call {
     return none();
   }
 
-  // (kernel, points): fills the kernel's panels, and returns the largest squared length.
+  // (kernel, points): fills the kernel's panels, and returns the size of what cancels.
   PyObject* pack_points(PyObject* arguments) {
     PyObject *formula, *source;
     parse(arguments, "OO", &formula, &source);

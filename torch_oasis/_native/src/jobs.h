@@ -71,8 +71,10 @@ struct Panels {
 };
 
 // What is summed over the features of two rows. `expansion` is the squared distance as one
-// product, [x, 1, |x|²] · [−2y, |y|², 1], and `squares` the same by direct differences.
-enum class Measure { dot, cosine, expansion, squares, absolute, count };
+// product, [x, 1, |x|²] · [−2y, |y|², 1], and `squares` the same by direct differences. `maxima` is
+// the 1-norm of x − y as 2 Σ max([x, −∞, −Σx/2], [y, −Σy/2, −∞]), which takes half the time of the
+// direct `absolute`.
+enum class Measure { dot, cosine, expansion, squares, absolute, maxima, count };
 // What becomes of that sum s, with t = gain · s. The first is 2^−t, and the last
 // (t + offset)^degree. Matérn's have r = √t.
 enum class Profile { decay, matern12, matern32, matern52, power, count };
@@ -88,7 +90,7 @@ struct Kernel {
 };
 
 constexpr Index measured_depth(Measure measure, Index features) {
-  return measure == Measure::expansion ? features + 2 : features;
+  return measure == Measure::expansion || measure == Measure::maxima ? features + 2 : features;
 }
 
 // One thread's scratch space, for a chunk of rows.

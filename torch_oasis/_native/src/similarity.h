@@ -1,52 +1,72 @@
 // Kernel values between a chunk of rows and packed points.
 
-// One row as (x − centre) · scale. Returns its squared length.
+// One row as (x − centre) · scale.
 template <class T>
-OASIS_INLINE T move_row(const Kernel<T>& kernel, Matrix<T> x, Index i, T* to) {
+OASIS_INLINE void move_row(const Kernel<T>& kernel, Matrix<T> x, Index i, T* to) {
   const Index whole = x.across == 1 ? x.columns / kLanes<T> * kLanes<T> : 0;
   for (Index k = 0; k < whole; k += kLanes<T>) {
     store(to + k, (load(x.row(i) + k) - load(kernel.centre + k)) * load(kernel.scale + k));
   }
-  for (Index k = whole; k < x.columns; k++)
+  for (Index k = whole; k < x.columns; k++) {
     to[k] = (x.at(i, k) - kernel.centre[k]) * kernel.scale[k];
-  if (kernel.measure != Measure::expansion && kernel.measure != Measure::cosine) return 0;
-  Vector<T> squares{};
+  }
+}
+
+// The sum of a row's entries, or of their squares.
+template <bool Squared, class T>
+OASIS_INLINE T row_sum(const T* row, Index size) {
+  Vector<T> sums{};
   Index k = 0;
-  for (; k + kLanes<T> <= x.columns; k += kLanes<T>) squares += load(to + k) * load(to + k);
-  T square = total<T>(squares);
-  for (; k < x.columns; k++) square += to[k] * to[k];
-  return square;
+  for (; k + kLanes<T> <= size; k += kLanes<T>) {
+    sums += Squared ? load(row + k) * load(row + k) : load(row + k);
+  }
+  T sum = total<T>(sums);
+  for (; k < size; k++) sum += Squared ? row[k] * row[k] : row[k];
+  return sum;
 }
 
 // The rows as the left side of the kernel's measure.
 template <class T>
 Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
-  const Matrix<T> moved = scratch(room, x.rows, measured_depth(kernel.measure, x.columns));
+  const Index features = x.columns;
+  const Matrix<T> moved = scratch(room, x.rows, measured_depth(kernel.measure, features));
   for (Index i = 0; i < x.rows; i++) {
     T* row = moved.row(i);
-    const T square = move_row(kernel, x, i, row);
+    move_row(kernel, x, i, row);
     if (kernel.measure == Measure::expansion) {
-      row[x.columns] = 1;
-      row[x.columns + 1] = square;
+      row[features] = 1;
+      row[features + 1] = row_sum<true>(row, features);
+    } else if (kernel.measure == Measure::maxima) {
+      row[features] = -std::numeric_limits<T>::infinity();
+      row[features + 1] = row_sum<false>(row, features) / -2;
     } else if (kernel.measure == Measure::cosine) {
+      const T square = row_sum<true>(row, features);
       const T inverse = square > 0 ? T(1 / __builtin_sqrt(square)) : 0;
-      for (Index k = 0; k < x.columns; k++) row[k] *= inverse;
+      for (Index k = 0; k < features; k++) row[k] *= inverse;
     }
   }
   return moved;
 }
 
-// Makes some points the right side of the measure, in the panel that begins at `column`. Returns
-// the largest squared length, which bounds what an expansion loses to cancellation.
+// Makes some points the right side of the measure, in the panel that begins at `column`. If the
+// measure has terms that cancel, returns the largest size that they have for any of the points.
 template <class T>
 T pack_points(const Kernel<T>& kernel, Matrix<T> points, Index column, Room<T> room) {
   const Matrix<T> moved = move_rows(kernel, points, room.moved);
+  const Index features = points.columns;
   T largest = 0;
-  for (Index i = 0; i < moved.rows && kernel.measure == Measure::expansion; i++) {
+  for (Index i = 0; i < moved.rows && moved.columns > features; i++) {
     T* row = moved.row(i);
-    for (Index k = 0; k < points.columns; k++) row[k] *= -2;
-    std::swap(row[points.columns], row[points.columns + 1]);
-    largest = std::max(largest, row[points.columns]);
+    std::swap(row[features], row[features + 1]);
+    T size = 0;
+    if (kernel.measure == Measure::expansion) {
+      for (Index k = 0; k < features; k++) row[k] *= -2;
+      size = row[features];
+    } else {
+      for (Index k = 0; k < features; k++) size += 2 * std::max(row[k], -row[k]);
+    }
+    // A maximum would hide a point's NaN, so that counts as too large.
+    largest = size == size ? std::max(largest, size) : std::numeric_limits<T>::infinity();
   }
   pack_panel(moved.transposed(), kernel.points.column_span(column, moved.rows));
   return largest;
@@ -105,6 +125,9 @@ Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> x, Matrix<T> moved, In
       break;
     case Measure::absolute:
       accumulate<Term::absolute>(moved, points, block, false, next);
+      break;
+    case Measure::maxima:
+      accumulate<Term::larger>(moved, points, block, false, next);
       break;
     default:
       accumulate(moved, points, block, false, next);

@@ -1,10 +1,12 @@
 // The register tile, and the loops that lead it over a product.
 
-enum class Term { product, square, absolute };
+enum class Term { product, square, absolute, larger };
 
 template <Term Kind, class T>
 OASIS_INLINE Vector<T> add_term(Vector<T> sum, Vector<T> left, Vector<T> right) {
   if constexpr (Kind == Term::product) return sum + left * right;
+  // As a multiply-add it runs beside the maximum, which on some processors takes the adder.
+  if constexpr (Kind == Term::larger) return sum + (right > left ? right : left) * T(2);
   const Vector<T> difference = right - left;
   if constexpr (Kind == Term::square) return sum + difference * difference;
   return sum + magnitude<T>(difference);
