@@ -15,8 +15,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from .._runtime import checks, memory
 from .._runtime.precision import HOST
 from .._runtime.session import session
+from .._runtime.wording import listing
 from .._tables.recipe import Files, Recipe
-from .._tables.table import Format, listing
+from .._tables.table import Format
 from ..lightning._classifiers import Classifier
 from . import datasets, flags
 
