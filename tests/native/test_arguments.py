@@ -20,12 +20,13 @@ def calls(core):
     def packed(depth, columns):
         return core.pack(torch.ones(depth, columns, dtype=torch.float64))
 
-    kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5)), ones((7, 3))
+    kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5), None), ones((7, 3))
+    expansion = (2, *kernel[1:7], packed(4, 5), np.array([0, 2]))
     tally = ones(7), ones(5), ones(5)
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
-        "values": [kernel, x, ones((7, 5))],
+        "values": [expansion, x, ones((7, 5))],
         "expand": [kernel, x, packed(5, 2), False, ones((7, 2))],
         "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, *tally, np.arange(7)],
         "multiply": [x, packed(3, 5), 1.0, False, ones((7, 5))],
@@ -49,8 +50,10 @@ def spoilt(value):
         yield from (Panels(array[:, :, :1].copy(), 1), Panels(array[:, ::-1], columns))
         yield Panels(array.astype("f4"), columns)
     elif isinstance(value, tuple):
-        yield from (value[:-1], (6, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, value[7]))
-        yield from ((2, *value[1:]), (5, *value[1:]))  # these measures need deeper panels
+        yield from (value[:-1], (6, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, *value[7:]))
+        # Other measures need other depths, and only an expansion may leave out features.
+        yield from ((other, *value[1:]) for other in {2, 3, 5} - {value[0]})
+        yield from ((*value[:8], np.array(bad)) for bad in ([0, 3], [-1, 2], [2, 0]))
         for i, part in enumerate(value):
             yield from ((*value[:i], bad, *value[i + 1 :]) for bad in spoilt(part))
     elif isinstance(value, np.ndarray):

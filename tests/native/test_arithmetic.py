@@ -157,6 +157,17 @@ def test_far_clusters_neither_cancel_nor_underflow(name, dtype, d):
 
 
 @on_every_path
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ["gaussian", "laplacian"])
+@pytest.mark.parametrize("constant", [slice(0, 9), slice(1, None, 2), slice(None)])
+def test_features_in_which_the_points_agree_still_count(name, dtype, constant):
+    x, y = normal(50, 40, dtype=dtype), normal(30, 40, seed=1, dtype=dtype)
+    y[:, constant], widths = y[0, constant].clone(), 9 + normal(40).abs()
+    y[:-1, -1] = y[0, -1].clone()  # all but the last
+    close(Columns(make(name, widths), y)(x), exact(name, widths, x, y), tolerance(dtype))
+
+
+@on_every_path
 def test_far_clusters_keep_their_digits_under_a_bandwidth_for_each_feature():
     x = (1e4 * normal(4, 3, seed=1).repeat(20, 1) + normal(80, 3)).float()
     widths = [1.3, 0.7, 2.1]
@@ -186,7 +197,7 @@ def test_the_exponential_is_within_two_ulp(width, dtype):
     powers = np.concatenate([*powers, lowest * random.random(1000)]).astype(limits.dtype)[:, None]
     # With unit scale and gain, the 1-norm from the origin is the exponent itself.
     zero, one = np.zeros(1, limits.dtype), np.ones(1, limits.dtype)
-    kernel = (4, 0, zero, one, 1.0, 0.0, 1, core.panels(1, 1))
+    kernel = (4, 0, zero, one, 1.0, 0.0, 1, core.panels(1, 1), None)
     core.call("pack_points", kernel, zero[None])
     core.call("values", kernel, powers, found := np.empty_like(powers))
     errors = [

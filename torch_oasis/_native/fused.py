@@ -24,6 +24,8 @@ _DISTANCES = {
     "matern52": (_MATERN52, 1.0),
 }
 _FEW_FEATURES = 16  # up to here, direct differences cost little beside the exponential
+_WORTHWHILE = 0.1  # the share of constant features that repays closing the gaps in each row
+_FIRST_LOOK = 8  # points, which settle that for most data
 
 
 class Tally(NamedTuple):
@@ -122,9 +124,25 @@ class Fused:
         """Pack the points. Returns the largest size of the terms that cancel, if any do."""
         count, width = points.shape
         centre, scale = (np.full(width, each, points.dtype) for each in (centre, scale))
+        varying = None
+        if measure == _EXPANSION and (constant := _constant_features(points)) is not None:
+            centre[constant], varying = points[0, constant], (~constant).nonzero()[0]
+            width = len(varying)
         panels = self.core.panels(width + 2 if measure in (_EXPANSION, _MAXIMA) else width, count)
-        self._kernel = (measure, profile, centre, scale, gain, offset, degree, panels)
+        self._kernel = (measure, profile, centre, scale, gain, offset, degree, panels, varying)
         return self.core.call("pack_points", self._kernel, points)
+
+
+def _constant_features(points: NDArray[Any]) -> NDArray[np.bool_] | None:
+    """Those in which all points agree, if they are enough to be worth leaving out of a product.
+
+    Counts, categories and the backgrounds of images have many, above all among like points.
+    """
+    for rows in (points[:_FIRST_LOOK], points):
+        constant: NDArray[np.bool_] = (rows == points[0]).all(0)
+        if np.count_nonzero(constant) < _WORTHWHILE * len(constant):
+            return None
+    return constant
 
 
 def _needs_widening(formula: Formula, points: Tensor, origin: Tensor | None) -> bool:

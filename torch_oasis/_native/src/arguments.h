@@ -57,15 +57,15 @@ class Buffers {
     return static_cast<T*>(view.buf);
   }
 
-  // Distinct rows of a matrix. They are copied, so that no other thread can change them once
-  // checked.
-  const Index* places(PyObject* object, Index size, Index rows) {
+  // Ascending numbers below `limit`. They are copied, so that no other thread can change them once
+  // they are checked.
+  const Index* places(PyObject* object, Index size, Index limit) {
     const Index* const given = vector<Index>(object, "places", Use::read, size);
-    places_.assign(given, given + size);
-    const auto fall = std::adjacent_find(places_.begin(), places_.end(), std::greater_equal<>());
-    require(fall == places_.end(), "places", "that do not ascend");
-    require(size == 0 || (places_.front() >= 0 && places_.back() < rows), "places", "out of range");
-    return places_.data();
+    const std::vector<Index>& own = places_.emplace_back(given, given + size);
+    const auto fall = std::adjacent_find(own.begin(), own.end(), std::greater_equal<>());
+    require(fall == own.end(), "places", "that do not ascend");
+    require(size == 0 || (own.front() >= 0 && own.back() < limit), "places", "out of range");
+    return own.data();
   }
 
   // From a pair of a (panels, depth, width) array and the number of its columns in use.
@@ -90,14 +90,20 @@ class Buffers {
   template <class T>
   Kernel<T> kernel(PyObject* tuple, Use use, const Width& code, Index features) {
     int measure, profile;
-    PyObject *centre, *scale, *points;
+    PyObject *centre, *scale, *points, *varying;
     double gain, offset;
     Index degree;
     require(PyTuple_Check(tuple), "a kernel", "that is not a tuple");
-    parse(tuple, "iiOOddnO", &measure, &profile, &centre, &scale, &gain, &offset, &degree, &points);
+    parse(tuple, "iiOOddnOO", &measure, &profile, &centre, &scale, &gain, &offset, &degree, &points,
+          &varying);
     require(0 <= measure && measure < int(Measure::count), "a measure", "that it does not know");
     require(0 <= profile && profile < int(Profile::count), "a profile", "that it does not know");
     require(degree > 0, "a degree", "below 1");
+    const bool all = varying == Py_None;
+    require(all || Measure(measure) == Measure::expansion, "a measure", "that needs all features");
+    const Index more = appended(Measure(measure));
+    const Panels<T> packed = panels<T>(points, "points", use, code, all ? features + more : kAny);
+    require(packed.depth >= more, "points", "of the wrong depth");
     return {Measure(measure),
             Profile(profile),
             vector<T>(centre, "a centre", Use::read, features),
@@ -105,7 +111,8 @@ class Buffers {
             T(gain),
             T(offset),
             degree,
-            panels<T>(points, "points", use, code, measured_depth(Measure(measure), features))};
+            packed,
+            all ? nullptr : places(varying, packed.depth - more, features)};
   }
 
  private:
@@ -138,7 +145,7 @@ class Buffers {
   }
 
   std::deque<Py_buffer> views_;  // a deque never moves its items
-  std::vector<Index> places_;
+  std::deque<std::vector<Index>> places_;
 };
 
 }  // namespace oasis

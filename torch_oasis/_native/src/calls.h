@@ -43,7 +43,7 @@ class Call {
     const auto kernel = buffers_.kernel<T>(formula, Use::write, code_, points.columns);
     const Panels<T>& panels = kernel.points;
     require(points.rows == panels.columns, "points", "that do not match their panels");
-    const Chunks<T> chunks(points.rows, kCopyWork * panels.depth, threads_, {panels.depth},
+    const Chunks<T> chunks(points.rows, kCopyWork * panels.depth, threads_, {moved(points)},
                            panels.width);
     std::vector<T> largest(chunks.tasks());
     chunks.run([&](auto chunk) {
@@ -60,7 +60,7 @@ class Call {
     const auto x = read(source, "rows", kAny, kAny);
     const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
     const auto out = written(target, "a result", x.rows, kernel.points.columns);
-    Chunks<T>(x.rows, work(kernel, 0), threads_, {kernel.points.depth}).run([&](auto chunk) {
+    Chunks<T>(x.rows, work(kernel, 0), threads_, {moved(x)}).run([&](auto chunk) {
       routines_.values(kernel, chunk.of(x), chunk.of(out), chunk.room);
     });
     return none();
@@ -76,7 +76,7 @@ class Call {
     const auto weights =
         buffers_.panels<T>(packed, "weights", Use::read, code_, kernel.points.columns);
     const auto out = written(target, "a result", x.rows, weights.columns);
-    const Needs needs = {kernel.points.depth, weights.columns};
+    const Needs needs = {moved(x), weights.columns};
     Chunks<T>(x.rows, work(kernel, weights.columns), threads_, needs).run([&](auto chunk) {
       routines_.expand(kernel, chunk.of(x), weights, upper, chunk.of(out), chunk.room);
     });
@@ -115,7 +115,7 @@ class Call {
     }
 
     const Extension<T> job = {kernel, cholesky, start, counted};
-    const Needs needs = {kernel.points.depth, kWidestPanel, kept && !listed ? 0 : size};
+    const Needs needs = {moved(x), kWidestPanel, kept && !listed ? 0 : size};
     const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
     TaskTallies tallies(tally, chunks.tasks(), added);
     chunks.run([&](auto chunk) {
@@ -259,6 +259,8 @@ class Call {
   Matrix<T> written(PyObject* object, const char* name, Index rows, Index columns) {
     return buffers_.matrix<T>(object, name, Use::write, rows, columns);
   }
+  // The scratch space that a row needs for a kernel.
+  static Index moved(Matrix<T> x) { return x.columns + kMostAppended; }
   // A row's multiply-adds, with `more` of them for each point after its kernel value.
   static double work(const Kernel<T>& kernel, Index more) {
     const Panels<T>& points = kernel.points;

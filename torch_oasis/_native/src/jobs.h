@@ -87,10 +87,15 @@ struct Kernel {
   T gain, offset;
   Index degree;
   Panels<T> points;
+  // Null, or for an expansion the features in which some point is off the centre. The others only
+  // lengthen a row, and are left out of the product.
+  const Index* varying;
 };
 
-constexpr Index measured_depth(Measure measure, Index features) {
-  return measure == Measure::expansion || measure == Measure::maxima ? features + 2 : features;
+// The entries that a measure appends to each row, and the most that any does.
+constexpr Index kMostAppended = 2;
+constexpr Index appended(Measure measure) {
+  return measure == Measure::expansion || measure == Measure::maxima ? kMostAppended : 0;
 }
 
 // One thread's scratch space, for a chunk of rows.

@@ -28,14 +28,16 @@ OASIS_INLINE T row_sum(const T* row, Index size) {
 // The rows as the left side of the kernel's measure.
 template <class T>
 Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
-  const Index features = x.columns;
-  const Matrix<T> moved = scratch(room, x.rows, measured_depth(kernel.measure, features));
+  const Index features = x.columns, measured = kernel.points.depth - appended(kernel.measure);
+  const Matrix<T> moved = scratch(room, x.rows, features + kMostAppended);
   for (Index i = 0; i < x.rows; i++) {
     T* row = moved.row(i);
     move_row(kernel, x, i, row);
     if (kernel.measure == Measure::expansion) {
-      row[features] = 1;
-      row[features + 1] = row_sum<true>(row, features);
+      const T square = row_sum<true>(row, features);
+      for (Index k = 0; kernel.varying && k < measured; k++) row[k] = row[kernel.varying[k]];
+      row[measured] = 1;
+      row[measured + 1] = square;
     } else if (kernel.measure == Measure::maxima) {
       row[features] = -std::numeric_limits<T>::infinity();
       row[features + 1] = row_sum<false>(row, features) / -2;
@@ -45,7 +47,7 @@ Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
       for (Index k = 0; k < features; k++) row[k] *= inverse;
     }
   }
-  return moved;
+  return moved.column_span(0, kernel.points.depth);
 }
 
 // Makes some points the right side of the measure, in the panel that begins at `column`. If the
@@ -53,7 +55,7 @@ Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
 template <class T>
 T pack_points(const Kernel<T>& kernel, Matrix<T> points, Index column, Room<T> room) {
   const Matrix<T> moved = move_rows(kernel, points, room.moved);
-  const Index features = points.columns;
+  const Index features = moved.columns - appended(kernel.measure);
   T largest = 0;
   for (Index i = 0; i < moved.rows && moved.columns > features; i++) {
     T* row = moved.row(i);
