@@ -7,12 +7,13 @@ Quiñonero-Candela and Rasmussen (2005).
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._runtime import memory
-from ..._runtime.linalg import add_gram, add_lower_product, add_product, symmetric
+from ..._runtime.linalg import add_gram, add_lower_product, add_product, product, spans, symmetric
 from ...kernels._expansion import Expansion
 from .conjugate import Operator
 from .direct import inverse_factor
@@ -42,6 +43,14 @@ def clusters(coordinates: Tensor, size: int) -> list[Tensor]:
     return split(torch.arange(len(coordinates), device=coordinates.device))
 
 
+class _Part(NamedTuple):
+    """One of this rank's blocks."""
+
+    span: slice  # among all rows
+    local: slice  # among this rank's
+    inverse: Tensor  # its block of L⁻¹
+
+
 class Preconditioner:
     """M = L (I + G Gᵀ) Lᵀ, where L Lᵀ is block diagonal and G = L⁻¹ S F.
 
@@ -59,15 +68,18 @@ class Preconditioner:
         self._features = Expansion(blocks.kernel, landmarks, projection)
         self._scales, self._hidden = scales.to(self._dtype)[:, None], hidden
         self._grams = scales.new_zeros(2, *projection.shape)  # of G's rows: seen, and hidden
-        own = blocks.share(blocks.spans)
-        sizes = [span.stop - span.start for span in own]
-        inverses, whitened = (
-            memory.zeros(sum(sizes), width, self._dtype, scales.device).split(sizes)
-            for width in (max(sizes, default=0), len(projection))
+        own, device = blocks.share(blocks.spans), scales.device
+        self._rows = torch.tensor(
+            [row for span in own for row in range(span.start, span.stop)],
+            dtype=torch.int64,
+            device=device,
         )
+        self._whitened = memory.zeros(len(self._rows), len(projection), self._dtype, device)
+        inverses = memory.zeros(len(self._rows), blocks.size, self._dtype, device)
+        # Only the last block of all can be short.
         self._parts = [
-            (span, inverse[:, : len(inverse)], part)
-            for span, inverse, part in zip(own, inverses, whitened, strict=False)
+            _Part(span, local, inverses[local, : span.stop - span.start])
+            for span, local in zip(own, spans(len(self._rows), blocks.size), strict=True)
         ]
         diagonal = torch.cat([blocks.kernel.diag(x) for _, x in blocks.rows.tiles(blocks.size)])
         self._trace = float(scales.square() @ diagonal.to(scales.dtype))
@@ -78,8 +90,9 @@ class Preconditioner:
         # Woodbury's formula cancels, by as much as the largest eigenvalue exceeds the shift.
         shift = max(alpha, torch.finfo(self._dtype).eps * self._trace)
         room = grams.new_empty(blocks.size, grams.shape[1])
-        for span, inverse, whitened in self._parts:
+        for span, local, inverse in self._parts:
             x, scales = blocks.rows.between(span), self._scales[span]
+            whitened = self._whitened[local]
             factor = self._features(x, room[: len(x)])
             rest = blocks.columns(span)(x)
             add_gram(rest, factor.T, -1)  # Cholesky reads only the lower triangle
@@ -96,21 +109,19 @@ class Preconditioner:
         """M⁻¹, or that of the rows which are `visible`, given as an `(n, 1)` mask."""
         gram = symmetric(self._grams.sum(0) if visible is None else self._grams[0])
         core = inverse_factor(gram, 1.0)[0] if len(gram) else gram
+        mask = 1 if visible is None else visible[self._rows]
 
         def apply(vectors: Tensor) -> Tensor:
             narrow = vectors.to(self._dtype).contiguous()
-            inner, result = torch.zeros_like(narrow), torch.zeros_like(narrow)
-            broad = narrow.new_zeros(len(core), narrow.shape[1])
-            for span, inverse, whitened in self._parts:
-                add_product(inner[span], inverse, narrow[span])
-                add_product(broad, whitened.T, masked(inner[span], span))
-            broad = (core.T @ (core @ self._comm.sum(broad.to(core.dtype)))).to(self._dtype)
-            for span, inverse, whitened in self._parts:
-                add_product(inner[span], whitened, broad, -1)
-                add_product(result[span], inverse.T, masked(inner[span], span))
+            inner = narrow.new_zeros(len(self._rows), narrow.shape[1])
+            for span, local, inverse in self._parts:
+                add_product(inner[local], inverse, narrow[span])
+            broad = self._comm.sum(product(self._whitened.T, inner.mul_(mask)).to(core.dtype))
+            broad = product(core.T, product(core, broad)).to(self._dtype)
+            add_product(inner, self._whitened, broad, -1).mul_(mask)
+            result = torch.zeros_like(narrow)
+            for span, local, inverse in self._parts:
+                add_product(result[span], inverse.T, inner[local])
             return self._comm.sum(result.to(vectors.dtype))
-
-        def masked(part: Tensor, span: slice) -> Tensor:
-            return part if visible is None else part.mul_(visible[span])
 
         return apply
