@@ -45,12 +45,12 @@ def free_host_memory(root: Path = Path("/"), neighbours: int = 1) -> int:
         import psutil  # a dependency on every system but Linux
 
         return int(psutil.virtual_memory().available) // neighbours
-    share = min([shared, *_room_in_cgroups(root)]) // neighbours
+    share = min([shared, *_room_in_cgroups(root, shared)]) // neighbours
     return max(min([share, *_room_under_ulimits(root)]), 0)
 
 
-def _room_in_cgroups(root: Path) -> Iterator[int]:
-    """What each enclosing container or Slurm job has left. Cached files make way on demand."""
+def _room_in_cgroups(root: Path, plenty: int) -> Iterator[int]:
+    """What each enclosing container or Slurm job has left, if that may be less than `plenty`."""
     groups = {Path()}
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -62,7 +62,9 @@ def _room_in_cgroups(root: Path) -> Iterator[int]:
             room = int((folder / limit).read_text()) - int((folder / usage).read_text())
         except (OSError, ValueError):  # absent, or "max"
             continue
-        for cache in ("inactive_file", "active_file"):
+        if room >= plenty:
+            continue
+        for cache in ("inactive_file", "active_file"):  # cached files make way on demand
             with suppress(OSError, LookupError):
                 room += _field(folder / "memory.stat", prefix + cache)
         yield room

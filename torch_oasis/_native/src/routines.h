@@ -89,6 +89,7 @@ void multiply_flat(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Ro
     const Index depth = std::min(band, left.columns - k);
     const Matrix<T> part = left.column_span(k, depth), rows = right.row_span(k, depth);
     const bool resume = k % kLongestSum > 0;
+    if (k + band < left.columns) Upcoming::of(right).from(k + band, 0).fetch(band, right.columns);
     accumulate(part, Panels<T>{rows.data, depth, whole, width, width, rows.down}, sums, resume);
     if (rest) {  // a whole vector would reach past the end of the rows
       T copy[kCachedBand * kLanes<T>];
