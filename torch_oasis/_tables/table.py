@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from .._runtime.wording import listing as listing
+from .._runtime.wording import listing
 
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "***", "****", "-", "."]
