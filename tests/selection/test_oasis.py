@@ -93,6 +93,15 @@ def test_indices_do_not_depend_on_tiles_pools_or_the_factor(case):
     close(lean.selection.trace_errors, expected.selection.trace_errors)
 
 
+def test_without_the_factor_selection_still_ends_where_round_off_begins():
+    x, kernel = torch.rand(6000, 1, generator=torch.manual_seed(0)).double(), kernels.Gaussian(0.02)
+    kept, lean = (tuned(x, 200, kernel, memory_limit=limit) for limit in (None, 3_000_000))
+    assert lean.features is None and lean.selection.stop_reason == "exhausted"
+    assert abs(lean.selection.rank - kept.selection.rank) <= 1
+    assert torch.equal(lean.selection.indices[:90], kept.selection.indices[:90])
+    assert lean.selection.residuals(x).max() < 1e-12
+
+
 @pytest.mark.filterwarnings("ignore:.*next to nothing")
 def test_ties_go_to_the_lowest_index():
     x = normal(40, 3).repeat(30, 1)

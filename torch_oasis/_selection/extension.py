@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .._native import Fused, Tally
 from .._runtime.linalg import PANEL, invert, spans
+from ..kernels._expansion import Expansion
 from .basis import Basis
 
 _VECTOR_BYTES = 32
 # Below this width a float64 product is faster into columns. A float32 one prefers rows.
 _NARROW = 200
 _COPIES = 10  # of a tile's new columns, that tensor operations are allowed room for
+_MARGIN = 1e10  # times eps, that a pivot must exceed for the shortcut; float32 has no such room
 
 
 class Extension(ABC):
@@ -44,6 +46,38 @@ def extension(basis: Basis, start: int) -> Extension:
     """The extension by the landmarks from `start` on."""
     fused = basis.columns(basis.points(start)).fused(basis.cholesky)
     return _Compiled(fused, basis, start) if fused else _Torch(basis, start)
+
+
+class Shortcut:
+    """Lowers the residuals of rows that keep no factor, without computing its earlier columns.
+
+    The new columns are C times the last columns of L⁻ᵀ. That rounds a few times worse than
+    substitution does, so it is only for greedy pivots that are far above round-off.
+    """
+
+    @staticmethod
+    def serves(basis: Basis, start: int) -> bool:
+        """Whether it is both quicker and safe for the landmarks from `start` on."""
+        margin = _MARGIN * torch.finfo(basis.cholesky.dtype).eps
+        if margin > 1 or not 0 < basis.size - start < start:
+            return False
+        pivots = basis.cholesky.diagonal()[: basis.size].square()
+        return bool(pivots.min() > margin * pivots.max())
+
+    def __init__(self, basis: Basis, start: int) -> None:
+        size = basis.size
+        last = basis.cholesky.new_zeros(size, size - start)
+        last[start:].fill_diagonal_(1)
+        upper = basis.cholesky[:size, :size].T
+        weights = torch.linalg.solve_triangular(upper, last, upper=True)
+        self._columns = Expansion(basis.kernel, basis.points(), weights, basis.origin)
+        self._scratch = last[:0]
+
+    def __call__(self, x: Tensor, residuals: Tensor, tally: Tally) -> None:
+        """Lower the residuals of the rows `x` by the new columns, and record how in `tally`."""
+        if len(x) > len(self._scratch):
+            self._scratch = self._scratch.new_empty(len(x), self._scratch.shape[1])
+        _count(self._columns(x, self._scratch[: len(x)]).square_(), residuals, tally)
 
 
 class _Compiled(Extension):

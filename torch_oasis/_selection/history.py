@@ -28,7 +28,7 @@ class History:
         """Apply the newest landmarks to every row, tile by tile."""
         residuals = self._residuals
         pivots = basis.cholesky.diagonal()[residuals.level : basis.size]
-        _, explained, peaks = residuals.advance(basis, peaks=not greedy)
+        _, explained, peaks = residuals.advance(basis, greedy=greedy)
         # A greedy pivot is itself the largest residual that the landmarks before it left.
         self._record(explained[1:], pivots[1:].square() if peaks is None else peaks[:-1], clock())
 

@@ -14,7 +14,7 @@ from .._runtime.comm import Comm
 from .._runtime.devices import move
 from .._runtime.linalg import add_product
 from .basis import Basis
-from .extension import extension
+from .extension import Shortcut, extension
 
 
 @dataclass
@@ -51,12 +51,20 @@ class Residuals:
             self, rows=in_memory(self.points().to(dtype)), factor=self.features.to(dtype)
         )
 
-    def advance(self, basis: Basis, *, peaks: bool = False) -> Tally:
-        """Account for the landmarks added since the last time, and tell what each of them did."""
+    def advance(self, basis: Basis, *, greedy: bool = True) -> Tally:
+        """Account for the landmarks added since the last time, and tell what each of them did.
+
+        Args:
+            greedy: Whether each was the row with the largest residual. Peaks are then not counted.
+        """
         level, added = self.level, basis.size - self.level
         sums, maxima = self.values.new_zeros(2, added)
-        tally = Tally(level, sums, maxima if peaks else None)
-        if added:
+        tally = Tally(level, sums, None if greedy else maxima)
+        if self.factor is None and greedy and Shortcut.serves(basis, level):
+            lower = Shortcut(basis, level)
+            for span, x in self.rows.tiles(self.height):
+                lower(x, self.values[span], tally)
+        elif added:
             self._extend(basis, 0 if self.factor is None else level, tally)
         check_kernel_values(self.values)
         if added and len(self):  # round-off must not leave a landmark enough to be chosen again

@@ -62,15 +62,17 @@ class Columns:
 class Expansion:
     """K(x, points) · weights, bound to `(m, d)` points and `(m, t)` weights ahead of many tiles.
 
-    Features and predictions are both of this form.
+    Features and predictions are both of this form. `origin` is as in `Columns`.
     """
 
-    def __init__(self, kernel: Kernel, points: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self, kernel: Kernel, points: Tensor, weights: Tensor, origin: Tensor | None = None
+    ) -> None:
         self._weights = weights = weights.detach()
         # Until a refresh rotates it, a projection is triangular, and half the product is zeros.
         self._triangular = _is_upper(weights)
         self._scratch = weights.new_empty(0, len(weights))
-        self._columns = Columns(kernel, points) if weights.numel() else None
+        self._columns = Columns(kernel, points, origin) if weights.numel() else None
         fused = self._columns.fused(weights) if self._columns else None
         self._packed = fused.core.pack(weights) if fused else None
 
