@@ -1,7 +1,8 @@
 """The experiments of the oASIS paper, with its own figures beside ours."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from .common import report, run_parts, timed
 from .distributed import on_ranks
 
 METHODS = ("oasis", "uniform", "leverage", "kmeans", "farahat")
+WHOLE_MATRIX = ("leverage", "farahat")
 TABLE_I = {
     ("two moons", "Gaussian"): (1.00e-6, 2.14e-3, 9.46e-4, 1.05e-3, 8.31e-7),
     ("two moons", "diffusion"): (1.10e-6, 1.22e-2, 7.45e-3, 5.49e-3, 1.11e-6),
@@ -147,31 +149,32 @@ def _exact_recovery(data_ax: Any, error_ax: Any) -> None:
     error_ax.set(title="exact recovery", xlabel="landmarks", ylabel="error", xticks=[1, 3, 10, 20])
 
 
+def _best_of(function: Callable[..., Selection], *job: Any, method: str) -> tuple[float, Selection]:
+    """The quickest of three runs, or a single one of the rules that take seconds."""
+    repeats = 1 if method in WHOLE_MATRIX else 3
+    return min((timed(function, *job, method=method) for _ in range(repeats)), key=itemgetter(0))
+
+
 def figures(options: argparse.Namespace) -> None:
     """Exact recovery, time by n, and error by landmarks and by time."""
     figure = Figure((11, 9), layout="constrained")
     axes, methods = figure.subplots(3, 3), (*METHODS, "trace")
     _exact_recovery(*axes[0, :2])
     for method in methods:
-        sizes = (1000, 2000, 4000) + (() if method in ("leverage", "farahat") else (16_000, 64_000))
+        sizes = (1000, 2000, 4000) + (() if method in WHOLE_MATRIX else (16_000, 64_000))
+        sets = (datasets.moons(n, 0.1)[0] for n in sizes)
         times = [
-            timed(
-                select_landmarks,
-                datasets.moons(n, 0.1)[0],
-                200,
-                kernels.Gaussian(0.177),
-                method=method,
-            )[0]
-            for n in sizes
+            _best_of(select_landmarks, x, 200, kernels.Gaussian(0.177), method=method)[0]
+            for x in sets
         ]
         axes[0, 2].loglog(sizes, times, "o-", label=method)
     axes[0, 2].set(title="two moons, 200 landmarks", xlabel="n", ylabel="seconds")
-    axes[0, 2].legend()
+    figure.legend(*axes[0, 2].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     for column, name in enumerate(("two moons", "Abalone", "BORG")):
         x, kernel = small_set(options.data, name)
         matrix, counts = kernel(x, x), (50, 150, 300, 450)
         for method in methods:
-            runs = [timed(select, x, m, kernel, method) for m in counts]
+            runs = [_best_of(select, x, m, kernel, method=method) for m in counts]
             errors = [exact_error(matrix, selection, x) for _, selection in runs]
             axes[1, column].semilogy(counts, errors, "o-")
             axes[2, column].loglog([seconds for seconds, _ in runs], errors, "o-")

@@ -75,7 +75,7 @@ def chart(results: list[tuple[str, int | None, float, float]], path: Path) -> No
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     styles = {
         "ours, exact": ("torch_oasis, exact=True", "C0", "*", 15),
-        "ours, on landmarks": ("torch_oasis, on landmarks", "C0", "o-", 6),
+        "ours, on landmarks": ("torch_oasis, on that many landmarks", "C0", "o-", 6),
         "Nystroem and RidgeClassifier": ("scikit-learn Nystroem + RidgeClassifier", "C1", "s-", 6),
         "SVC(C=10)": ("scikit-learn SVC(C=10)", "C1", "D", 8),
     }

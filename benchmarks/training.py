@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
-from torch_oasis import KernelHead, NystromFeatures, kernels
+from torch_oasis import KernelHead, NystromFeatures, kernels, refresh_landmarks
 
 from . import tasks
-from .common import report, run_parts
-from .trials import Head, Task, Trial, at_best_rate, over_seeds
+from .common import race, report, run_parts
+from .trials import BATCH, Head, Task, Trial, at_best_rate, over_seeds
 
 WIDTH = 256
 SCORES = ["accuracy %", "loss", "calibration error %", "AUROC, confidence", "AUROC, residual"]
@@ -107,6 +108,36 @@ def settings(options: argparse.Namespace) -> None:
     report(options.out, "head-settings", ["setting", *SCORES], rows)
 
 
+def cost(options: argparse.Namespace) -> None:
+    """A training step with each head under a small encoder, and a refresh on the epoch's rows."""
+    x, y = tasks.pixels(options.data).stages[0]
+    batches = list(zip(x.split(BATCH), y.split(BATCH), strict=True))
+    heads = {"`nn.Linear`": nn.Linear, "perceptron": _perceptron, "`KernelHead`": KernelHead}
+    models = {
+        name: nn.Sequential(nn.Linear(x.shape[1], 128), nn.ReLU(), make(128, 10))
+        for name, make in heads.items()
+    }
+    refresh = partial(refresh_landmarks, models["`KernelHead`"], batches)
+    refresh()
+
+    def epoch(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+        for inputs, labels in batches:
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(inputs), labels).backward()
+            optimizer.step()
+
+    epochs = {
+        f"an epoch with {name}": partial(
+            epoch, model, torch.optim.AdamW(model.parameters(), fused=True)
+        )
+        for name, model in models.items()
+    }
+    times = race(9, **epochs, **{"a refresh": refresh})
+    linear = next(iter(times.values()))
+    rows = ([name, seconds, seconds / linear] for name, seconds in times.items())
+    report(options.out, "head-cost", ["work", "seconds", "over the first"], rows)
+
+
 def _compared(name: str, task: Task, heads: dict[str, Head]) -> list[list[Any]]:
     runs = {label: at_best_rate(task, head) for label, head in heads.items()}
     return [[name, label, f"{each[0].rate:g}", *_scores(each)] for label, each in runs.items()]
@@ -121,4 +152,4 @@ def _scores(trials: list[Trial]) -> list[Any]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, raw, encoder, moving, pretrained, settings)
+    run_parts(__doc__, raw, encoder, moving, pretrained, settings, cost)
