@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._runtime import checks, memory
 from .._runtime.comm import Comm
-from .._runtime.linalg import column_sums
 from .._runtime.precision import widest, working
 from .columns import Names
-from .gate import Form, bad_value, open_source
-from .rows import Rows, in_memory, tile_height
+from .gate import Form, open_source
+from .moments import moments
+from .rows import Rows, in_memory
 from .targets import Needs, join_targets, join_weights
 
 
@@ -120,7 +120,7 @@ def open_shard(
     rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
     if memory_limit is None:
         memory_limit = memory.default_limit(device, hosts.count(host))
-    mean, variance = _moments(rows, comm, counts)
+    mean, variance = moments(rows, comm)
     offset, total = sum(counts[: comm.rank]), sum(counts)
     shard = Shard(rows, comm, offset, total, mean, variance, memory_limit, held_bytes)
     if needs:
@@ -129,27 +129,3 @@ def open_shard(
     if comm.common("sample_weight given", {rank: with_weights[rank] for rank in filled}):
         shard = replace(shard, weights=join_weights(weights, source, device, comm))
     return replace(shard, column_names=names, form=source.form)
-
-
-def _moments(rows: Rows, comm: Comm, counts: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Each column's mean and variance over all ranks, in one pass that also finds NaN and inf."""
-    sums = torch.zeros(3, rows.width, dtype=widest(rows.device), device=rows.device)
-    shift, first, second = sums
-    for span, x in rows.tiles(rows.tallest(tile_height(8 * rows.entries_per_row, rows.device))):
-        if x.is_sparse:
-            columns, values = x.indices()[1], x.values().to(sums.dtype)
-            first.index_add_(0, columns, values)
-            second.index_add_(0, columns, values.square())
-            continue
-        if span.start == 0:
-            shift.copy_(x[0])  # sums about a row of the data do not cancel
-        sums[1:] += column_sums(x, shift)
-    if not sums.isfinite().all():
-        raise bad_value(rows, "The data")
-    count = max(rows.count, 1)
-    own = torch.stack([shift + first / count, second / count - (first / count).square()])
-    means, variances = comm.gather(own[None]).unbind(1)
-    weights = sums.new_tensor(counts) / sum(counts)
-    reference = means[weights.argmax()]
-    mean = reference + weights @ (means - reference)
-    return mean, (weights @ (variances + (means - mean).square())).clamp(min=0)
