@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_oasis._models import candidates
+from torch_oasis._models import budget, candidates
 from torch_oasis._models import search as searching
 from torch_oasis._models.ridge import read_ridge
 from torch_oasis._models.search import search
@@ -80,8 +80,8 @@ def test_size_time_and_memory_decide_between_solvers(monkeypatch):
     hurried = KernelRidgeCV(time_budget=1e-6).fit(x, y)
     assert not hurried.exact_ and len(hurried.cv_results_["loss"]) < 10
     cramped = KernelRidgeCV(memory_limit=10**7).fit(x, y)
-    monkeypatch.setattr(searching, "_EXACT_UP_TO", 999)
-    monkeypatch.setattr(searching, "_LANDMARKS", 200)
+    monkeypatch.setattr(budget, "_EXACT_UP_TO", 999)
+    monkeypatch.setattr(budget, "LANDMARKS", 200)
     for model in (cramped, KernelRidgeCV().fit(x, y)):
         assert not model.exact_ and model.score(new, truth) > 0.95
 
@@ -94,8 +94,8 @@ def test_three_ranks_choose_as_one_does(ranks, exact_up_to):
     def run(rows, group=None):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(searching, "_ROUNDS", (100, 150, 200))
-            patch.setattr(searching, "_EXACT_UP_TO", exact_up_to)
-            patch.setattr(searching, "_LANDMARKS", 40)
+            patch.setattr(budget, "_EXACT_UP_TO", exact_up_to)
+            patch.setattr(budget, "LANDMARKS", 40)
             found = search(x[rows], y[rows] > 0, classify=True, group=group)
         return found.kernel, found.alpha, found.model.predict_proba(x)
 

@@ -14,10 +14,10 @@ from .._data import Shard, is_stream, open_shard
 from .._layer import NystromFeatures
 from .._runtime import checks
 from .._runtime.comm import Group
-from .._runtime.linalg import add_gram
 from .._runtime.precision import full_precision
 from .._runtime.session import session
 from ..kernels import Kernel
+from .budget import LANDMARKS, ROWS_PER_LANDMARK, affordable_landmarks
 from .candidates import FAMILIES, Candidate, Trials
 from .ridge import KernelRidge, KernelRidgeClassifier, calibration
 from .ridge.exact import direct_rows
@@ -30,11 +30,7 @@ _ROUNDS = (500, 1200, 4000)
 _LARGE = 16_000
 _FINALISTS = 3
 _ROWS_FOR_RELEVANCE = 20  # for each column
-_EXACT_UP_TO = 100_000
-_LANDMARKS = 2000
-_MOST_LANDMARKS = 8000
 _NOVELTY_LANDMARKS = 300  # of the layer in an exact model, which serve only its residuals
-_ROWS_PER_LANDMARK = 20  # among which landmarks are chosen
 _TOL = {True: 3e-2, False: 1e-3}  # for labels and for values, in either precision
 
 
@@ -86,7 +82,7 @@ def search(
                 shard, classify, class_weight, seed, lambda: seconds() > budget / 3
             )
             best = _best(trials, sizes, shard)
-            landmarks = _landmarks(shard, budget - seconds())
+            landmarks = affordable_landmarks(shard, budget - seconds())
     alpha, exact = trials.alpha(best), landmarks is None
     run = {"seed": seed, "memory_limit": memory_limit, "progress": progress}
     layer = _layer(shard, trials.kernel(best), landmarks, run)
@@ -148,8 +144,9 @@ def _best(trials: Trials, sizes: list[int], shard: Shard) -> Candidate:
         trials.learn_relevance(field[-1], rows)
         field.append(tuned("gaussian", "relevance"))
     field.sort(key=partial(trials.loss, rows=rows))
-    # The 1-norm has no fast form for sparse rows.
-    others = FAMILIES.keys() - {"gaussian", "laplacian" if shard.rows.is_sparse else ""}
+    others = FAMILIES.keys() - {"gaussian"}
+    if shard.rows.is_sparse:  # the 1-norm has no fast form for them
+        others.remove("laplacian")
     field += [tuned(kernel, each.scaling) for each in field[:2] for kernel in sorted(others)]
     for finalists, size in zip((_FINALISTS, 2), sizes[1:], strict=False):
         field = sorted(field, key=partial(trials.loss, rows=rows))[:finalists]
@@ -161,42 +158,6 @@ def _best(trials: Trials, sizes: list[int], shard: Shard) -> Candidate:
     return field[0]
 
 
-def _landmarks(shard: Shard, seconds: float) -> int | None:
-    """How many landmarks the size, the memory and the time allow; None for the whole kernel."""
-    rows, n, ranks = shard.rows, shard.total, shard.comm.size
-    figures = [shard.memory_limit / rows.dtype.itemsize, rows.entries_per_row]
-    figures.append(_pace(shard) * max(seconds, 0) if seconds < math.inf else math.inf)
-    numbers, entries, work = zip(*shard.comm.gather_json(figures), strict=True)
-    room, d, affordable = min(numbers), max(entries), min(work)
-    # Costs are in multiplications and additions at the pace of a large product.
-    entry = 2 * d + 100
-    recomputed = max(1 - room * ranks / (n**2 / 2), 0)
-    iteration = n**2 / 2 * (150 + recomputed * entry)
-    exact_cost = min(2 * n**3, (n**2 / 2 * entry + 25 * iteration + 3e7 * n) / ranks)
-    exact_fits = n <= direct_rows(shard) or n * (2 * d + 4096 / ranks) + 1e8 <= room
-    if exact_fits and (n <= _EXACT_UP_TO if affordable == math.inf else exact_cost <= affordable):
-        return None
-    m = min(n, _LANDMARKS if affordable == math.inf else _MOST_LANDMARKS)
-    while m > 32:
-        cost = 1.5 * (n + _ROWS_PER_LANDMARK * m) * m * (entry + 2 * m) / ranks + 60 * m**3
-        if cost <= affordable and m * (20 * m + 6 * rows.width) <= room:
-            break
-        m = m * 4 // 5
-    return m
-
-
-def _pace(shard: Shard) -> float:
-    """Operations a second."""
-    tile = torch.ones(1024, 1024, dtype=shard.rows.dtype, device=shard.rows.device)
-    total, best = torch.zeros_like(tile), math.inf
-    for _ in range(3):
-        started = time.perf_counter()
-        add_gram(total, tile)
-        float(total[0, 0])  # waits for an accelerator
-        best = min(best, time.perf_counter() - started)
-    return len(tile) ** 3 / best
-
-
 def _layer(
     shard: Shard, kernel: Kernel, landmarks: int | None, run: dict[str, Any]
 ) -> NystromFeatures:
@@ -205,7 +166,7 @@ def _layer(
     weights = shard.mean.new_ones(rows.count) if shard.weights is None else shard.weights
     live: Tensor = shard.comm.gather(weights.nonzero()[:, 0] + shard.offset)
     size, method = (landmarks, "rpcholesky") if landmarks else (_NOVELTY_LANDMARKS, "oasis")
-    count = _ROWS_PER_LANDMARK * max(size, _LANDMARKS)
+    count = ROWS_PER_LANDMARK * max(size, LANDMARKS)
     drawn = live[shuffled(len(live), count, run["seed"], live.device)].sort().values
     form: dict[str, Any] = {"method": method, "device": rows.device, "dtype": rows.dtype}
     layer = NystromFeatures(rows.width, min(size, len(live)), kernel, **form, **run)
