@@ -33,7 +33,8 @@ def description() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(": ")[2] for line in lines if "model name" in line)
-    machine = f"{next(names, platform.machine())}, {torch.get_num_threads()} threads"
+    threads = torch.get_num_threads()
+    machine = f"{next(names, platform.machine())}, {threads} thread{'s' * (threads > 1)}"
     packages = [f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn")]
     theirs = {f"{each['internal_api']} {each.get('architecture', '')}".strip() for each in _blas()}
     own = "MKL" if torch.backends.mkl.is_available() else "its own BLAS"
