@@ -130,6 +130,15 @@ def test_the_products_for_a_gpu_have_float32_accuracy_and_gradients():
 
 
 @pytest.mark.usefixtures("tf32")
+@pytest.mark.parametrize(("kind", "products"), [("cuda", 3), ("mps", 1)])
+def test_products_are_split_only_where_tf32_exists(kind, products):
+    with simulated(kind) as gpu, full_precision(gpu.device):
+        x = X.to(gpu.device)
+        torch.mm(x.T, x)
+    assert gpu.operations["mm"] == products
+
+
+@pytest.mark.usefixtures("tf32")
 def test_full_precision_changes_no_setting_for_anyone():
     def settings():
         return torch.get_float32_matmul_precision(), torch.backends.cuda.matmul.allow_tf32

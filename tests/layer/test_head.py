@@ -161,7 +161,7 @@ def test_a_fit_that_is_interrupted_after_selection_leaves_the_old_state(head):
 
 
 def test_unfitted():
-    with pytest.raises(RuntimeError, match="refresh_landmarks"):
+    with pytest.raises(RuntimeError, match="KernelHead, call refresh_landmarks"):
         KernelHead(5, 2)(X)
 
 

@@ -87,6 +87,12 @@ def test_a_layer_takes_host_rows_at_any_size(device, count):
         close(moved(rows), host(x), 1e-3)
 
 
+def test_all_state_is_on_the_device_that_was_asked_for(device):
+    """NCCL cannot broadcast a buffer from the host, and nn.DataParallel refuses one."""
+    head = oasis.KernelHead(4, 3, 12, KERNELS["learnable"](), device=device).fit(X)
+    assert {each.device for each in (*head.parameters(), *head.buffers())} == {device}
+
+
 def test_a_float64_state_loads_and_moves(device):
     host = layer(kernel=KERNELS["diffusion"]()).fit(X.double())
     loaded = layer(kernel=KERNELS["diffusion"](), device=device)

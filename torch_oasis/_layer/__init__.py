@@ -5,7 +5,7 @@ The rest of the package uses a layer through its public members and the names li
 
 from .features import NystromFeatures, layer_fitter
 from .fitting import Fitter, LayerFitter, Report, fitter
-from .state import column_names, feature_map, transform
+from .state import column_names, feature_map, remember_columns, transform
 
 __all__ = [
     "Fitter",
@@ -16,5 +16,6 @@ __all__ = [
     "feature_map",
     "fitter",
     "layer_fitter",
+    "remember_columns",
     "transform",
 ]

@@ -23,7 +23,6 @@ from .._selection.options import Options
 from .._selection.result import Selection, map_of, names_of
 from .._selection.rules import RULES
 from ..kernels._copies import adopt
-from ..kernels._feature_map import FeatureMap
 from .alignment import forget_rows, procrustes
 from .padding import padded
 from .state import LayerState, column_names, feature_map, learns, store
@@ -112,9 +111,9 @@ class LayerFitter:
             )
         m, rank, device = layer.num_landmarks, selection.rank, layer.landmarks.device
         points = selection.landmarks if order is None else selection.landmarks[order]
-        landmarks = padded(
-            "landmarks", points if rank else points.new_zeros(1, layer.in_features), m
-        )
+        if not rank:
+            points = points.new_zeros(1, layer.in_features)
+        landmarks = padded("landmarks", points, m)
         indices, used = torch.full((m,), -1, device=device), counter(rank, device)
         if selection.indices is not None and order is None:
             indices[:rank] = selection.indices
@@ -153,9 +152,7 @@ class LayerFitter:
             selection, _ = job.select()
             rotation, error = None, 0.0
             if layer.is_fitted:
-                pairs = self._pairs(
-                    selection, job.shard.rows, feature_map(layer, job.shard.rows.dtype)
-                )
+                pairs = self._pairs(selection, job.shard.rows)
                 rotation, error = procrustes(pairs, layer.rotation, comm)
             before = whole(layer.landmarks).clone()
             self.install(selection, comm, rotation=rotation)
@@ -163,9 +160,9 @@ class LayerFitter:
         residual = float(selection.trace_errors[-1]) if selection.rank else 0.0
         return Report(selection.rank, residual, error)
 
-    def _pairs(
-        self, selection: Selection, rows: Rows, old: FeatureMap
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    def _pairs(self, selection: Selection, rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each tile's features under the selection, and under the layer as it is."""
+        old = feature_map(self.layer, rows.dtype)
         spare = self.layer.num_landmarks - selection.rank
         for _, x, new in map_of(selection, rows.dtype).tiles(rows):
             yield nn.functional.pad(new, (0, spare)), old(x)

@@ -14,6 +14,7 @@ from .._data import Rows, Shard, admit, in_memory, tile_height
 from .._data.columns import Names
 from .._runtime import checks
 from .._runtime.comm import Group
+from .._runtime.devices import move
 from .._runtime.module import Model, arguments_of, assign, reset
 from .._runtime.precision import full_precision, working
 from .._runtime.session import session
@@ -32,7 +33,7 @@ _SAMPLE_ROWS = 4096
 
 
 class KernelHead(Model):
-    """A kernel machine in the place of `nn.Linear`, which trains at the rest of the model's rate.
+    """A kernel machine in the place of `nn.Linear`, which Adam trains at the model's own rate.
 
     It computes Φ(x) C Wᵀ + b. Φ is a `NystromFeatures`, and C softly whitens its output. Call
     `refresh_landmarks(model, loader)` before training, and again whenever the inputs have moved.
@@ -74,9 +75,10 @@ class KernelHead(Model):
         bias: bool = True,
         **layer_options: Any,
     ) -> None:
-        super().__init__()
+        layer = NystromFeatures(in_features, num_landmarks, kernel, **layer_options)
+        super().__init__(layer.landmarks.device)
         self.out_features = k = checks.count("out_features", out_features)
-        self.layer = NystromFeatures(in_features, num_landmarks, kernel, **layer_options)
+        self.layer = layer
         self.in_features = d = self.layer.in_features
         self.num_landmarks = m = self.layer.num_landmarks
         empty = self.layer.landmarks.new_empty
@@ -239,7 +241,7 @@ class HeadFitter:
         """Give every rank the first one's values. DDP needs a parameter to keep its dtype."""
         for name, value in state.items():
             own = getattr(self._head, name)
-            assign(self._head, name, shard.comm.broadcast(value.to(own.dtype).to(own.device)))
+            assign(self._head, name, shard.comm.broadcast(move(value, own.device, own.dtype)))
 
 
 fitter.register(KernelHead, HeadFitter)

@@ -60,10 +60,10 @@ class LayerState(RemembersColumns, Model):
         device: torch.device | str | None,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__()
+        place = default_device() if device is None else torch.device(device)
+        super().__init__(place)
         self.in_features = d = checks.count("in_features", in_features)
         self.num_landmarks = m = num_landmarks
-        place = default_device() if device is None else torch.device(device)
         dtype = supported(working(dtype or torch.get_default_dtype()), place)
         needed, what = dtype.itemsize * m * (2 * m + d), f"A layer with num_landmarks={m:,}"
         memory.require_free(needed, place, what, "ask for fewer landmarks")
@@ -118,7 +118,9 @@ class LayerState(RemembersColumns, Model):
 
     def _map(self, dtype: torch.dtype) -> FeatureMap:
         own, kernel = tracing.own_tensors(self), self.kernel
-        landmarks = own["landmarks"]
+        landmarks = own.get("landmarks")  # faster than the attribute
+        if landmarks is None:  # a wrapper or a parametrization supplies them
+            landmarks = self.landmarks
         if tracing.is_traced(landmarks):
             return self._graph_map(dtype)
         tensors, settings = kernel_state(kernel)
@@ -129,6 +131,8 @@ class LayerState(RemembersColumns, Model):
             return self._learning_map(dtype)
         settled = self._settled
         if settled is None or not settled.witness.agrees(tensors, settings):
+            if tracing.hides_parameters(kernel):  # no witness could see them change
+                return self._learning_map(dtype)
             settled, own = self._settle(), tracing.own_tensors(self)
         dtype = map_dtype(dtype, own["projection"])
         if dtype not in settled.blocks:
@@ -278,7 +282,8 @@ def _after_load(layer: LayerState, keys: Any = None) -> None:
     layer._settled = layer._routes = None
     tensors = [*layer.parameters(), *layer.buffers()]
     at_hand = not any(each.is_meta or is_sharded(each) for each in tensors)
-    if at_hand and not learns(layer) and layer.is_fitted:
+    fixed = not (learns(layer) or tracing.hides_parameters(layer))
+    if at_hand and fixed and layer.is_fitted:
         layer._settle()
 
 

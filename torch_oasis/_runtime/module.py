@@ -23,7 +23,8 @@ class Fitted(KeepsIntegers):
     _wide: ClassVar[bool] = False
     _classes: ClassVar[dict[str, type["Fitted"]]] = {}
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         if cls.__module__.startswith("torch_oasis."):
             Fitted._classes[cls.__name__] = cls
 
@@ -39,7 +40,7 @@ class Fitted(KeepsIntegers):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Casts never go below float32, and `to_empty` leaves no uninitialised state."""
-        emptying, blank = _empties(fn), any(each.is_meta for each in own_tensors(self).values())
+        emptying, was_on_meta = _empties(fn), _is_on_meta(self)
         wide = list(self.buffers(recurse=False)) if self._wide else []
 
         def convert(tensor: Tensor, keep: bool = False) -> Tensor:
@@ -52,14 +53,14 @@ class Fitted(KeepsIntegers):
             dtype = supported(dtype, probe.device)
             if emptying and tensor.is_meta:
                 return torch.zeros_like(tensor, dtype=dtype, device=probe.device)
-            return (
-                move(tensor, probe.device, dtype) if keep or dtype != tensor.dtype else fn(tensor)
-            )
+            if keep or dtype != tensor.dtype:
+                return move(tensor, probe.device, dtype)
+            return fn(tensor)
 
         for child in self.children() if recurse else ():
             child._apply(fn if isinstance(child, Fitted) else convert)
         super()._apply(lambda tensor: convert(tensor, keep=emptying), recurse=False)
-        if emptying and blank and not any(each.is_meta for each in own_tensors(self).values()):
+        if emptying and was_on_meta and not _is_on_meta(self):
             self._reset()
         return self
 
@@ -89,15 +90,14 @@ class Fitted(KeepsIntegers):
         if own.is_floating_point() and not is_sharded(own):
             dtype = supported(working(own.dtype, value.dtype), own.device)
         shape = value.shape if name in self._resizable else own.shape
-        if (dtype, shape) != (own.dtype, own.shape):
-            with torch.inference_mode(own.is_inference()):
-                fresh = (
-                    own.detach().to(dtype) if shape == own.shape else own.new_zeros(shape).to(dtype)
-                )
-                if isinstance(own, nn.Parameter):
-                    own.grad, own.data = None, fresh
-                else:
-                    setattr(self, name, fresh)
+        if dtype == own.dtype and shape == own.shape:
+            return
+        with torch.inference_mode(own.is_inference()):
+            resized = own.detach() if shape == own.shape else own.new_zeros(shape)
+            if isinstance(own, nn.Parameter):
+                own.grad, own.data = None, resized.to(dtype)
+            else:
+                setattr(self, name, resized.to(dtype))
 
     def _check_shapes(self, state_dict: Any, prefix: str) -> None:
         for name, own in own_tensors(self).items():
@@ -121,9 +121,10 @@ class Model(Fitted):
     format_version: Tensor
     _replaced = False  # whether a loader has put tensors of its own in place of the state
 
-    def __init__(self) -> None:
+    def __init__(self, device: torch.device | None = None) -> None:
         super().__init__()
-        self.register_buffer("format_version", counter(storage.FORMAT_VERSION, default_device()))
+        version = counter(storage.FORMAT_VERSION, device or default_device())
+        self.register_buffer("format_version", version)
 
     def _reset(self) -> None:
         super()._reset()
@@ -184,9 +185,8 @@ class Model(Fitted):
         return next(base.__name__ for base in cls.__mro__ if base in cls._classes.values())
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if (
-            version := state_dict.get(prefix + "format_version")
-        ) is not None and not version.is_meta:
+        version = state_dict.get(prefix + "format_version")
+        if version is not None and not version.is_meta:
             storage.check_version(round(float(version)), f"This {type(self).__name__} state")
         # torch would copy the tensors that do fit before it raised, and leave a mixed state.
         for path, part in self.named_modules():
@@ -199,9 +199,12 @@ class Model(Fitted):
         return RuntimeError(self._unfitted_message())
 
     def _unfitted_message(self) -> str:
+        problem = f"This {type(self).__name__} is not fitted"
+        if not hasattr(self, "refresh"):
+            return f"{problem}; call its fit method or load a fitted state first."
         return (
-            f"This {type(self).__name__} is not fitted; call fit(data) or load a fitted state "
-            "first. Inside a model, call refresh_landmarks(model, loader), or under Lightning add "
+            f"{problem}; call fit(data) or load a fitted state first. If it is part of a model or "
+            "of a KernelHead, call refresh_landmarks(model, loader), or under Lightning add "
             "LandmarkRefresh() to the Trainer's callbacks."
         )
 
@@ -219,6 +222,10 @@ def reset(module: nn.Module) -> None:
     for each in module.modules():
         if isinstance(each, Fitted):
             each._reset()
+
+
+def _is_on_meta(module: nn.Module) -> bool:
+    return any(each.is_meta for each in own_tensors(module).values())
 
 
 def _empties(fn: Callable[[Tensor], Tensor]) -> bool:
@@ -279,11 +286,11 @@ def describe(value: Any) -> Any:
     if not isinstance(value, nn.Module):
         return value
     name = value._kind() if isinstance(value, Model) else type(value).__name__
-    if isinstance(value, Model) or (
-        isinstance(value, Fitted) and type(value) is Fitted._classes.get(name)
-    ):
-        return {"class": name} | {key: describe(each) for key, each in value._arguments().items()}
-    return {"class": "Function", "name": name}
+    is_ours = isinstance(value, Model) or type(value) is Fitted._classes.get(name)
+    if not is_ours:
+        return {"class": "Function", "name": name}
+    arguments = arguments_of(cast(Fitted, value))
+    return {"class": name} | {key: describe(each) for key, each in arguments.items()}
 
 
 def rebuild(description: Any, kernel: Any = None, cls: type[Fitted] | None = None) -> Any:

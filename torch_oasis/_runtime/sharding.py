@@ -50,9 +50,8 @@ def gathered(module: nn.Module, *, write: bool = False) -> Iterator[None]:
     try:
         for owner, name, parameter in sharded:
             with fitting():
-                setattr(
-                    owner, name, nn.Parameter(whole(parameter).clone(), parameter.requires_grad)
-                )
+                copy = nn.Parameter(whole(parameter).clone(), parameter.requires_grad)
+            setattr(owner, name, copy)
         yield
         for owner, name, parameter in sharded if write else ():
             overwrite(parameter, getattr(owner, name))

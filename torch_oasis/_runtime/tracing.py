@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
+from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.overrides import _get_current_function_mode_stack
 
 T = TypeVar("T")
@@ -21,6 +22,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Whether a function marked `while_compiling` may take a module. torch 2.6 refuses one.
 COMPILER_PASSES_MODULES = torch.__version__ >= "2.13"
+
+BatchNorm = _BatchNorm  # of any dimension, also lazy or synchronised
+RunningNorm = _NormBase  # those and InstanceNorm: all that may keep running statistics
+COMPILED_MODULE = "_orig_mod"  # where the result of `torch.compile` holds the user's module
 
 _PROXY = torch._C._TorchDispatchModeKey.PROXY
 _ORDINARY = (Tensor, nn.Parameter)
@@ -82,24 +87,23 @@ def original(tensor: Tensor) -> Tensor | None:
 @contextmanager
 def originals(module: nn.Module) -> Iterator[bool]:
     """Put each tensor's `original` in its place for a while. Yields whether all have one."""
-    tables: list[Any] = [
-        t for each in modules_in(module) for t in (each._parameters, each._buffers)
-    ]
-    places = [(t, name, each) for t in tables for name, each in t.items() if each is not None]
-    real = [original(each) for _, _, each in places]
-    if any(each is None for each in real):
-        yield False
-        return
-    swapped = [
-        (*place, new) for place, new in zip(places, real, strict=True) if new is not place[2]
-    ]
-    for table, name, _, new in swapped:
-        table[name] = new
+    swaps = []
+    for owner in modules_in(module):
+        for name, tensor in own_tensors(owner).items():
+            real = original(tensor)
+            if real is None:
+                yield False
+                return
+            if real is not tensor:
+                table: Any = owner._parameters if name in owner._parameters else owner._buffers
+                swaps.append((table, name, tensor, real))
+    for table, name, _, real in swaps:
+        table[name] = real
     try:
         yield True
     finally:
-        for table, name, old, _ in swapped:
-            table[name] = old
+        for table, name, tensor, _ in swaps:
+            table[name] = tensor
 
 
 def untraced(function: Callable[[], T]) -> T:
@@ -146,6 +150,18 @@ def modules_in(module: nn.Module) -> list[nn.Module]:
     return found
 
 
+def hides_parameters(module: nn.Module) -> bool:
+    """Whether plain attributes stand for parameters here or below, unknown to `parameters()`.
+
+    So it is in the replicas of `nn.DataParallel`, and under the first FSDP.
+    """
+    for attributes in map(vars, modules_in(module)):
+        learning = (each.requires_grad for each in attributes.values() if type(each) is Tensor)
+        if attributes.get("_former_parameters") or any(learning):
+            return True
+    return False
+
+
 def in_function_mode(kind: type) -> bool:
     """Whether this thread is inside a `TorchFunctionMode` of that class."""
     return any(isinstance(mode, kind) for mode in _get_current_function_mode_stack())
@@ -154,12 +170,12 @@ def in_function_mode(kind: type) -> bool:
 @while_compiling
 def rounds_products(device_type: str) -> bool:
     """Whether torch has been told that float32 products may be taken in TF32 or bfloat16."""
+    if device_type == "mps":  # it has no such products, whatever the setting
+        return False
     if _precision_of is None:  # before 2.9, torch has one setting for all devices
         return torch.get_float32_matmul_precision() != "highest"
-    return _precision_of("cuda" if device_type == "cuda" else "mkldnn", "matmul") in (
-        "tf32",
-        "bf16",
-    )
+    backend = "cuda" if device_type == "cuda" else "mkldnn"
+    return _precision_of(backend, "matmul") in ("tf32", "bf16")
 
 
 def is_fsdp2_managed(module: nn.Module) -> bool:
