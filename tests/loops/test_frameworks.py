@@ -140,6 +140,14 @@ def test_fabric(ranks):
         close(outputs, loop(network(), loader()), 1e-3)
 
 
+def test_a_model_in_eval_mode_stays_so_inside_fabric():
+    from lightning_fabric import Fabric
+
+    model = network().eval()
+    refresh_landmarks(Fabric(accelerator="cpu").setup(model), loader())
+    assert not model.training
+
+
 def test_accelerate():
     from accelerate import Accelerator
 

@@ -281,6 +281,7 @@ def test_a_stream_in_progress_keeps_its_place(dataset):
     [
         (X, {}, "not an iterable of batches"),
         (TensorDataset(X), {}, "not an iterable of batches"),
+        ((X, Y), {}, r"one batch, not an iterable of batches; pass \[\(x, y\)\]"),
         ({"x": X}, {}, "not an iterable of batches"),
         ([{"a": X, "b": X}], {}, r"dicts with keys \['a', 'b'\]"),
         ([{"x": X}], {"inputs": "pixels"}, "no entry 'pixels'; set inputs="),
@@ -302,3 +303,51 @@ def test_warnings():
         refresh_landmarks(nn.Linear(4, 2), loader())
     with pytest.warns(UserWarning, match="check that there are batches"):
         refresh_landmarks(network(), [])
+
+
+def test_a_step_in_the_same_autocast_block_has_gradients():
+    model = network()
+    with torch.autocast("cpu", torch.bfloat16):
+        refresh_landmarks(model, loader())
+        model(X).sum().backward()
+    assert model[0].weight.grad.any()
+
+
+def test_instance_norm_uses_each_examples_statistics_as_in_training():
+    norm, x = nn.InstanceNorm1d(1, track_running_stats=True), 9 + 5 * X[:, None]
+    model = nn.Sequential(norm, nn.Flatten(), NystromFeatures(4, 10))
+    refresh_landmarks(model, [x])
+    assert norm.track_running_stats
+    assert not norm.running_mean.any()
+    same_landmarks(model[2], model[:2](x))
+
+
+@pytest.mark.parametrize("targets", [None, lambda batch: X[:, 0].double().numpy()])
+def test_float64_targets_on_any_device(device, targets):
+    layer = NystromFeatures(4, 8, method="supervised", device=device)
+    refresh_landmarks(layer, [(X, X[:, 0].double())], targets=targets)
+    expected = NystromFeatures(4, 8, method="supervised").fit(X, X[:, 0])
+    assert layer.indices.tolist() == expected.indices.tolist()
+
+
+class Resumable(DataLoader):
+    """As torchdata's loader: a checkpoint starts the epoch's iterator."""
+
+    started = False
+
+    def state_dict(self):
+        self._iterator, self.started = super().__iter__(), True
+
+    def load_state_dict(self, state):
+        raise NotImplementedError
+
+    def __iter__(self):
+        started, self.started = self.started, False
+        return self._iterator if started else super().__iter__()
+
+
+def test_a_loader_that_can_be_checkpointed_keeps_its_place():
+    data = Resumable(X, 8)
+    data.state_dict()
+    refresh_landmarks(NystromFeatures(4, 10), data, max_samples=24)
+    assert torch.equal(torch.cat(list(data)), X)

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.devices import move
+
 Inputs = str | Callable[[Any, Any], Any] | None
 Entry = str | int | Callable[[Any], Any] | None
 
@@ -44,6 +46,11 @@ def input_key(batch: Mapping[str, Any]) -> str | None:
     return others[0] if len(others) == 1 else None
 
 
+def first_entry(batch: Any) -> Any:
+    """The input of a batch that is no dict: its first entry, or else all of it."""
+    return batch[0] if isinstance(batch, tuple | list) else batch
+
+
 def attention_mask(batch: Any) -> Tensor | None:
     """A tokenizer's `(examples, tokens)` mask, in the batch or in one of its parts."""
     for part in batch if isinstance(batch, tuple | list) else [batch]:
@@ -65,7 +72,13 @@ def batch_size(batch: Any) -> int:
 
 def to_device(batch: Any, device: torch.device) -> Any:
     """The batch with its tensors, and all else that has a `to` method, on a device."""
-    return _map(batch, lambda leaf: leaf.to(device) if hasattr(leaf, "to") else leaf)
+
+    def send(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return move(leaf, device)  # Python's floats are collated as float64, which MPS lacks
+        return leaf.to(device) if hasattr(leaf, "to") else leaf
+
+    return _map(batch, send)
 
 
 def rolled(batch: Any, size: int) -> Any:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._layer import fitter
+from .._runtime.devices import move
 from .._runtime.precision import HOST, working
 from .batches import IGNORED_LABEL, batch_size, rolled
 from .isolation import replaced
@@ -144,7 +145,7 @@ class Collector:
         columns = [x.reshape(-1, x.shape[-1])]
         counts = self._counted(batch, call, x)
         if fitter(self._layers[self.found]).wants_targets:
-            y = torch.as_tensor(self._runner.targets_of(batch), device=x.device)
+            y = _beside(x, self._runner.targets_of(batch))
             try:
                 y = row_targets(y, self._places(batch, call, x, len(y)))
             except Mismatch as error:
@@ -158,7 +159,7 @@ class Collector:
         everything = torch.ones(x.shape[:-1].numel(), dtype=torch.bool, device=x.device)
         if (mask := self._runner.mask_of(batch)) is None:
             return everything
-        mask = torch.as_tensor(mask, device=x.device)
+        mask = _beside(x, mask)
         if not ((mask == 0) | (mask == 1)).all() and self._runner.mask is not None:
             raise ValueError(
                 "The mask holds other values than 0 and 1; pass one that is true or 1 where a "
@@ -180,6 +181,12 @@ class Collector:
             return self._inputs(rolled(batch, size))[call]
 
         return self._layouts[call, x.ndim].places(x, examples, rerun)
+
+
+def _beside(x: Tensor, values: Any) -> Tensor:
+    """Targets or a mask, as a tensor on the device of `x`."""
+    tensor = values if isinstance(values, Tensor) else torch.as_tensor(values, device=HOST)
+    return move(tensor, x.device)
 
 
 def _input(x: Tensor, **options: Any) -> Tensor:

@@ -8,46 +8,50 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._runtime.precision import fitting
+from .._runtime.tracing import BatchNorm, RunningNorm
 from .layers import device_of
+
+_WITHOUT_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
 
 
 def uses_batch_statistics(model: nn.Module) -> bool:
     """Whether a row's encoding depends on its batch during training."""
-    return any(isinstance(each, _BatchNorm) and each.training for each in model.modules())
+    return any(isinstance(each, BatchNorm) and each.training for each in model.modules())
 
 
 @contextmanager
 def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
     """Run the model without dropout, and leave its modes, statistics and random state as found.
 
-    BatchNorm in training mode keeps using the batch's statistics. Its running ones are
+    A norm in training mode keeps using the batch's statistics. Its running ones are
     meaningless before training, and landmarks chosen under them would miss the real inputs.
     """
 
     def hide_statistics(norm: nn.Module, args: Any) -> None:
         # Without them, eval mode uses the batch's own and skips SyncBatchNorm's collective.
         # This is a hook because a lazy module makes them at its first call.
-        for name in ("running_mean", "running_var"):
-            if (found := getattr(norm, name)) is not None:
-                stack.callback(setattr, norm, name, found)
-                setattr(norm, name, None)
+        if norm.track_running_stats:
+            for name, value in _WITHOUT_STATISTICS.items():
+                stack.callback(setattr, norm, name, getattr(norm, name))
+                setattr(norm, name, value)
 
     with ExitStack() as stack:
         stack.enter_context(_seeded(seed, device_of(model)))
         stack.enter_context(fitting())
         # Compiled code ignores hooks that were added after it was traced.
         stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # Older torch would hand the weights that autocast narrowed here, which have no gradient,
+        # to a training step inside the same autocast block.
+        stack.callback(torch.clear_autocast_cache)
         for each in model.modules():
-            if isinstance(each, _BatchNorm) and each.training:
+            if isinstance(each, RunningNorm) and each.training:
                 stack.callback(each.register_forward_pre_hook(hide_statistics).remove)
             if isinstance(each, nn.parallel.DistributedDataParallel | nn.DataParallel):
                 # The one would wait for the other ranks, and the other would run copies.
                 stack.enter_context(replaced(each, "forward", each.module))
-            stack.callback(setattr, each, "training", each.training)
-            each.training = False
+        stack.enter_context(_evaluating(model))
         yield
 
 
@@ -62,6 +66,20 @@ def replaced(owner: object, method: str, stand_in: Any) -> Iterator[None]:
     finally:
         del own[method]
         own.update(earlier)
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    """Eval mode, without a call of `train`, which users override."""
+    modes = {each: each.training for each in model.modules()}
+    try:
+        for each in modes:
+            each.training = False
+        yield
+    finally:
+        # Wrappers come first, since they pass their own mode on to the module inside.
+        for each, mode in modes.items():
+            each.training = mode
 
 
 @contextmanager

@@ -165,3 +165,15 @@ def _check(model: nn.Module, loader: Any) -> None:
             f"loader is a {type(loader).__name__}, not an iterable of batches; pass a DataLoader, "
             "or a list such as [batch] or x.split(256)."
         )
+    if _is_one_batch(loader):
+        raise TypeError("loader is one batch, not an iterable of batches; pass [(x, y)].")
+
+
+def _is_one_batch(loader: Any) -> bool:
+    """Whether this is `(x, y)`: tensors of one length that are too unlike to be batches."""
+    if not isinstance(loader, tuple | list) or not loader:
+        return False
+    if not all(isinstance(each, Tensor) and each.ndim for each in loader):
+        return False
+    kinds = {(each.ndim, each.is_floating_point()) for each in loader}
+    return len(kinds) > 1 and len(set(map(len, loader))) == 1

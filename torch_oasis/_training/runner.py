@@ -48,7 +48,7 @@ class Runner:
         elif isinstance(batch, Mapping):
             self._run_on_dict(batch)
         else:
-            self.model(batch[0] if isinstance(batch, tuple | list) else batch)
+            self.model(batches.first_entry(batch))
 
     def targets_of(self, batch: Any) -> Tensor:
         """The targets of a batch."""

@@ -6,12 +6,13 @@ import torch
 from torch import nn
 
 from .._runtime.comm import Group
+from .._runtime.tracing import COMPILED_MODULE
 
 # Each wrapper's class, and the attribute that holds the model or loader inside it.
 _WRAPPERS = {
     "DistributedDataParallel": "module",
     "DataParallel": "module",
-    "OptimizedModule": "_orig_mod",
+    "OptimizedModule": COMPILED_MODULE,
     "_FabricModule": "module",
     "_FabricDataLoader": "_dataloader",
     "DataLoaderAdapter": "base_dataloader",
