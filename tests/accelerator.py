@@ -29,6 +29,7 @@ MPS_LACKS = {
     *("_linalg_eigh", "_linalg_eigvals", "_linalg_svd", "linalg_eig", "linalg_lstsq"),
     *("linalg_lu_solve", "linalg_ldl_factor_ex", "linalg_matrix_exp", "geqrf", "ormqr"),
     *("_pdist_forward", "frexp", "heaviside", "mode", "put_", "take", "segment_reduce"),
+    *("multi_margin_loss", "multi_margin_loss_backward"),
 }
 # The host waits for these, since it needs a value or the shape of the result.
 WAITS = {

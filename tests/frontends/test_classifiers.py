@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
+from oracles import close
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from training import dataset, pairs, trainer
@@ -119,6 +120,20 @@ def test_hinge_loss_takes_class_weights():
     scores, figures = measured(Y, class_weight={2: 3}, loss="hinge")
     margins = (1 - scores.gather(1, Y[:, None]) + scores).clamp(min=0).sum(1) - 1
     assert figures["test_loss"] == pytest.approx(float((margins * (1 + 2 * (Y == 2))).mean() / 3))
+
+
+@pytest.mark.filterwarnings("ignore:.*self.log")
+@pytest.mark.parametrize("loss", ["hinge", "cross_entropy"])
+def test_losses_and_their_gradients_are_torchs_on_any_device(device, loss):
+    model = KernelClassifier(4, 3, 8, loss=loss, class_weight=[1, 2, 3])
+    model.layer.fit(X)
+    model.head.weight.data.mul_(9)  # so that some margins are met
+    oracle = nn.functional.multi_margin_loss if loss == "hinge" else nn.functional.cross_entropy
+    expected = oracle(model(X), Y, weight=torch.tensor([1.0, 2.0, 3.0]))
+    (gradient,) = torch.autograd.grad(expected, model.head.weight)
+    found = model.to(device).training_step((X.to(device), Y.to(device)), 0)
+    close(found, expected, 1e-4)
+    close(torch.autograd.grad(found, model.head.weight)[0], gradient, 1e-4)
 
 
 def test_a_batch_of_ignored_rows_does_no_harm():

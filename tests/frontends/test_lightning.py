@@ -477,3 +477,16 @@ def test_averaged_weights_keep_a_matching_pair():
         features = layer(layer.landmarks)
     assert layer.rank == 12
     close(features @ features.T, layer.kernel(layer.landmarks, layer.landmarks), 1e-5)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_trainer_that_never_read_its_data_can_be_given_other_data(fails):
+    run, model = trainer(LandmarkRefresh(), max_epochs=1, limit_train_batches=0), Net()
+    if fails:
+        with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+            run.fit(model, DataLoader(torch.zeros(9, 5)))
+    else:
+        run.fit(model, loader(48))
+    run.limit_train_batches = 1.0
+    run.fit(model, loader())
+    assert model.seen == list(range(96))

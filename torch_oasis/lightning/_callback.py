@@ -15,7 +15,7 @@ from .._training.layers import Layer, all_layers, chosen_layers
 from .._training.refresh import refresh_layers
 from .._training.wrappers import is_any
 from ._bases import Callback
-from ._private import training_data
+from ._private import forget_training_data, training_data
 from ._runner import TrainerRunner
 
 _UNSERVED = ("FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy")
@@ -71,6 +71,7 @@ class LandmarkRefresh(Callback):
     def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
+        forget_training_data(trainer)  # an earlier fit may have ended before it read them
         _check_strategy(trainer.strategy)
         if averages_weights(trainer):
             raise ValueError(
@@ -163,16 +164,17 @@ def averages_weights(trainer: Any) -> bool:
 
 
 def _check_strategy(strategy: Any) -> None:
-    refused = type(strategy).__name__ if is_any(strategy, *_UNSERVED) else None
-    if is_any(strategy, "ModelParallelStrategy"):
-        refused = (
-            "tensor parallelism" if strategy.device_mesh["tensor_parallel"].size() > 1 else None
-        )
-    if refused:
-        raise ValueError(
-            f"LandmarkRefresh cannot serve {refused}, because each rank must hold and run whole "
-            'layers; use strategy="ddp", or ModelParallelStrategy with tensor_parallel_size=1.'
-        )
+    has_mesh = is_any(strategy, "ModelParallelStrategy")
+    if has_mesh and strategy.device_mesh["tensor_parallel"].size() > 1:
+        refused = "tensor parallelism"
+    elif is_any(strategy, *_UNSERVED):
+        refused = type(strategy).__name__
+    else:
+        return
+    raise ValueError(
+        f"LandmarkRefresh cannot serve {refused}, because each rank must hold and run whole "
+        'layers; use strategy="ddp", or ModelParallelStrategy with tensor_parallel_size=1.'
+    )
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -20,9 +20,18 @@ from ._callback import LandmarkRefresh, averages_weights
 from ._labels import checked_labels, class_weights, inputs_of, labels_of
 from ._private import replace_initial_settings
 
+
+def _hinge(scores: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+    """`multi_margin_loss`, which MPS lacks."""
+    own = y[:, None]
+    violations = (1 + scores - scores.gather(1, own)).relu().scatter(1, own, 0)
+    losses = violations.mean(1)
+    return (losses if weight is None else losses * weight[y]).mean()
+
+
 _LOSSES: dict[str, Callable[..., Tensor]] = {
     "cross_entropy": nn.functional.cross_entropy,
-    "hinge": nn.functional.multi_margin_loss,
+    "hinge": _hinge,
 }
 
 

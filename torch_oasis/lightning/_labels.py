@@ -6,13 +6,20 @@ from typing import Any
 from torch import Tensor
 
 from .._runtime import checks
-from .._training.batches import IGNORED_LABEL, TARGET_KEYS, describe, input_key, target_key
+from .._training.batches import (
+    IGNORED_LABEL,
+    TARGET_KEYS,
+    describe,
+    first_entry,
+    input_key,
+    target_key,
+)
 
 
 def inputs_of(batch: Any) -> Any:
     """The batch's first entry, a dict's only one beside its labels, or else the batch itself."""
     if not isinstance(batch, Mapping):
-        return batch[0] if isinstance(batch, tuple | list) else batch
+        return first_entry(batch)
     if (key := input_key(batch)) is None:
         raise _unknown_form(batch)
     return batch[key]
@@ -41,7 +48,8 @@ def checked_labels(y: Any, scores: Tensor, *, soft: bool) -> Tensor:
             f"for probabilities, {other}."
         )
     whole = y.long()
-    valid = (whole == y) & ((whole >= 0) & (whole < classes) | (whole == IGNORED_LABEL))
+    in_range = (whole >= 0) & (whole < classes)
+    valid = (whole == y) & (in_range | (whole == IGNORED_LABEL))
     if not valid.all():
         raise ValueError(
             f"A label is {y[~valid][0].item()}, but labels are whole numbers from 0 to "

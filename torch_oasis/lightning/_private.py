@@ -26,12 +26,17 @@ def training_data(trainer: Trainer, *, keep: bool) -> Any:
     data = sys.modules[type(source).__module__]._request_dataloader(source)
 
     def once() -> Any:
-        del vars(source)["dataloader"]
+        forget_training_data(trainer)
         return data
 
     if keep:
         vars(source)["dataloader"] = once
     return data
+
+
+def forget_training_data(trainer: Trainer) -> None:
+    """Drop what `training_data` kept."""
+    vars(trainer.fit_loop._data_source).pop("dataloader", None)
 
 
 def shards_loaders(trainer: Trainer) -> bool:
