@@ -14,7 +14,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from torch_oasis.sklearn import Nystroem
+from torch_oasis import KernelRidge
+from torch_oasis.sklearn import KernelRidgeCV, Nystroem
 
 X = normal(40, 5).abs().numpy()
 
@@ -132,3 +133,10 @@ def test_inputs_that_scikit_learn_takes():
         features = Nystroem(product, n_components=5).fit_transform(scipy.sparse.csr_matrix(X[:8]))
         close(gram(features), gram(X[:8]))
     assert not Nystroem("linear", n_components=3, method="kmeans").fit_transform(0 * X).any()
+
+
+def test_the_model_of_a_search_knows_the_names_of_its_columns():
+    frame = pd.DataFrame(X, columns=list("abcde"))
+    search = KernelRidgeCV().fit(frame, X[:, 0])
+    search.model_.save("ridge.pt")
+    close(KernelRidge.load("ridge.pt").predict(frame[list("edcba")]), search.predict(frame), 1e-9)

@@ -27,9 +27,9 @@ from ..kernels._feature_map import FeatureMap
 from ..kernels._hooks import note_landmarks
 from ..kernels._names import named_kernel
 from ..kernels._precomputed import Precomputed
+from ._shared import FORM, all_or_nothing
 
 _INDEFINITE = ("sigmoid", "additive_chi2")
-_FORM = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class Nystroem(kernel_approximation.Nystroem):
@@ -92,7 +92,7 @@ class Nystroem(kernel_approximation.Nystroem):
 
     def _transform(self, X: Any) -> Any:
         check_is_fitted(self, "normalization_")
-        X = validate_data(self, X, reset=False, **_FORM)
+        X = validate_data(self, X, reset=False, **FORM)
         rows, kernel = as_rows(X), self._kernel(X)
         if isinstance(kernel, Precomputed):
             note_landmarks(kernel, torch.from_numpy(np.array(self.component_indices_)))
@@ -103,19 +103,15 @@ class Nystroem(kernel_approximation.Nystroem):
 
     @_fit_context(prefer_skip_nested_validation=True)
     def _fit(self, X: Any, y: Any) -> Tensor | None:
-        earlier = dict(vars(self))
-        try:
+        with all_or_nothing(self):
             if self.kernel not in _INDEFINITE:
                 with suppress(IndefiniteKernelWarning):
-                    return self._select(validate_data(self, X, **_FORM), y)
+                    return self._select(validate_data(self, X, **FORM), y)
             checks.warn(
                 f"The kernel {self.kernel!r} is not positive semidefinite, so landmarks are "
                 "sampled uniformly, as in scikit-learn; use one such as 'rbf' for adaptive ones."
             )
             super().fit(X)
-        except BaseException:
-            self.__dict__ = earlier
-            raise
         return None
 
     def _select(self, X: Any, y: Any) -> Tensor | None:

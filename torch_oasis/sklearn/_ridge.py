@@ -1,7 +1,6 @@
 """Kernel ridge estimators that choose their own settings."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +11,10 @@ from sklearn.utils import check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._layer import remember_columns
 from .._models.ridge.problem import check_labels
 from .._models.search import search
-
-_FORM = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+from ._shared import FORM, all_or_nothing
 
 
 class _Searching(BaseEstimator):
@@ -32,15 +31,6 @@ class _Searching(BaseEstimator):
         self.memory_limit = memory_limit
         self.random_state = random_state
 
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        earlier = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = earlier
-            raise
-
     def _search(self, X: Any, y: Any, sample_weight: Any, **task: Any) -> None:
         found = search(
             X,
@@ -51,6 +41,10 @@ class _Searching(BaseEstimator):
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             **task,
         )
+        if hasattr(self, "feature_names_in_"):  # the model may be used, or saved, on its own
+            names = tuple(map(str, self.feature_names_in_))
+            remember_columns(found.model, names)
+            remember_columns(found.model.layer, names)
         self.model_, self.kernel_, self.alpha_ = found.model, found.kernel, found.alpha
         self.bandwidth_ = np.asarray(found.bandwidth)[()]
         self.exact_, self.best_score_ = found.model.exact, found.score
@@ -60,7 +54,7 @@ class _Searching(BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self, "model_")
-        return validate_data(self, X, reset=False, **_FORM)
+        return validate_data(self, X, reset=False, **FORM)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -98,8 +92,8 @@ class KernelRidgeCV(MultiOutputMixin, RegressorMixin, _Searching):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Search, and fit to `(n,)` or `(n, t)` targets."""
-        with self._all_or_nothing():
-            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_FORM)
+        with all_or_nothing(self):
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **FORM)
             self._search(X, y, sample_weight, classify=False)
         return self
 
@@ -137,8 +131,8 @@ class KernelRidgeClassifierCV(ClassifierMixin, _Searching):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Search, and fit to labels of any type or to a multi-label matrix of 0 and 1."""
-        with self._all_or_nothing():
-            X, y = validate_data(self, X, y, multi_output=True, **_FORM)
+        with all_or_nothing(self):
+            X, y = validate_data(self, X, y, multi_output=True, **FORM)
             check_classification_targets(y)
             self._multilabel = type_of_target(y) == "multilabel-indicator"
             if self._multilabel:
