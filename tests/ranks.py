@@ -25,6 +25,11 @@ def torchrun(count):
 
 class Ranks:
     def __init__(self, size):
+        self._size = size
+        self._start()
+
+    def _start(self):
+        size = self._size
         self._folder = tempfile.TemporaryDirectory()
         context = multiprocessing.get_context("spawn")
         self._pipes, self.processes = [], []
@@ -39,9 +44,16 @@ class Ranks:
     def outcomes(self, size, body):
         """What `body(rank, group)` returns or raises on a group of the last `size` workers."""
         pipes = self._pipes[-size:]
+        task = cloudpickle.dumps((size, body))
         for pipe in pipes:
-            pipe.send_bytes(cloudpickle.dumps((size, body)))
-        return [_receive(pipe) for pipe in pipes]
+            pipe.send_bytes(task)
+        try:
+            return [_receive(pipe) for pipe in pipes]
+        except Exception:
+            # These workers may still hang, or answer the next test with this one's outcome.
+            self.close()
+            self._start()
+            raise
 
     def run(self, size, body):
         outcomes = self.outcomes(size, body)
