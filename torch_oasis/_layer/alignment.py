@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._runtime.comm import Comm
 from .._runtime.devices import factorise
+from .._runtime.linalg import add_product
 from .._runtime.precision import widest
 from .._runtime.sharding import overwrite, whole
 
@@ -25,8 +26,8 @@ def procrustes(
     cross = sums[2:].view(size, size)
     for new, old in pairs:
         new, old = new.to(sums.dtype), old.to(sums.dtype)
-        sums[:2] += torch.stack([new.square().sum(), old.square().sum()])
-        cross.addmm_(new.T, old)
+        sums[:2] += torch.stack([new.norm(), old.norm()]).square()
+        add_product(cross, new.T, old)
     sums = comm.sum(sums)
     (new_energy, old_energy), cross = sums[:2].tolist(), sums[2:].view(size, size)
     nudge = 1e3 * torch.finfo(sums.dtype).eps * (math.sqrt(new_energy * old_energy) or 1)
