@@ -197,6 +197,9 @@ class _Pairwise(kernels.Kernel):
             except (AttributeError, TypeError, ValueError, IndexError):
                 self._layout = csr_matrix
 
+    def _arguments(self) -> dict[str, Any]:
+        return {}  # it is built anew for each call, and never stored
+
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         left, right = self._layout(x.numpy()), self._layout(y.numpy())
         return x.new_tensor(pairwise_kernels(left, right, **self._metric))
