@@ -76,6 +76,11 @@ class Expansion:
         fused = self._columns.fused(weights) if self._columns else None
         self._packed = fused.core.pack(weights) if fused else None
 
+    @property
+    def is_fused(self) -> bool:
+        """Whether plain rows are served with no scratch space that grows with their number."""
+        return self._packed is not None
+
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         """Write the `(len(x), t)` sums to `out`."""
         if self._columns is None:

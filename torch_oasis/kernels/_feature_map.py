@@ -114,6 +114,9 @@ class FeatureMap:
         """Each tile's place, rows and features, without gradients. The space is reused."""
         projection, height = self.projection.detach(), self._height(rows)
         expansion = Expansion(self._kernel, self._landmarks, projection)
+        as_they_are = (rows.dtype, rows.device) == (self.dtype, projection.device)
+        if result is not None and expansion.is_fused and as_they_are:
+            height = rows.tallest(height)
         spare_rows = min(height, rows.count) if result is None else 0
         spare = projection.new_empty(spare_rows, projection.shape[1])
         for span, x in rows.tiles(height):
