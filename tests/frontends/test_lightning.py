@@ -490,3 +490,10 @@ def test_a_trainer_that_never_read_its_data_can_be_given_other_data(fails):
     run.limit_train_batches = 1.0
     run.fit(model, loader())
     assert model.seen == list(range(96))
+
+
+def test_each_layer_may_have_a_callback_of_its_own():
+    run = trainer(LandmarkRefresh(None, layers="encoder"), LandmarkRefresh(layers="layer"))
+    run.fit(Net(NystromFeatures(6, 6)), loader())
+    assert run.logger.steps("landmarks/encoder.1/rank") == [0]
+    assert run.logger.steps() == [0, 4, 8]

@@ -68,6 +68,14 @@ class LandmarkRefresh(Callback):
         self._epoch = self._step = 0  # of the last refresh, or of the last check for drift
         self._residuals: dict[str, float] = {}
 
+    @property
+    def state_key(self) -> str:
+        """Lightning takes two callbacks, for different layers, only if their keys differ."""
+        if self.layers is None:
+            return super().state_key
+        names = [each if isinstance(each, str) else type(each).__name__ for each in self.layers]
+        return f"{super().state_key}({names}, {self.every_n_epochs}, {self.every_n_steps})"
+
     def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
