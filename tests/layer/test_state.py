@@ -56,6 +56,12 @@ def test_to_empty_leaves_an_unfitted_module_with_its_settings(make, defer):
     close(assigned(X), source(X), 0)
 
 
+def test_share_memory_reaches_all_the_state():
+    layer = NystromFeatures(3, 5).fit(normal(20, 3))
+    assert not any(each.is_shared() for each in layer.to("cpu").buffers())
+    assert all(each.is_shared() for each in layer.share_memory().state_dict().values())
+
+
 def test_a_layer_on_meta_gives_shapes():
     layer = NystromFeatures(3, 8, device="meta")
     assert layer(torch.empty(5, 2, 3, device="meta")).shape == (5, 2, 8)

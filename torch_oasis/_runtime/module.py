@@ -54,7 +54,8 @@ class Fitted(KeepsIntegers):
             if emptying and tensor.is_meta:
                 return torch.zeros_like(tensor, dtype=dtype, device=probe.device)
             if keep or dtype != tensor.dtype:
-                return move(tensor, probe.device, dtype)
+                moved = move(tensor, probe.device, dtype)
+                return moved.share_memory_() if probe.is_cpu and probe.is_shared() else moved
             return fn(tensor)
 
         for child in self.children() if recurse else ():
