@@ -121,6 +121,7 @@ def test_libsvm_and_a_task_that_is_given(run):
         ("train t.csv --target id --columns a --task regression", "is text"),
         ("train t.csv --target gap --columns a", "line 2 has no value for the target"),
         ("predict layer.pt t.csv", "use transform"),
+        ("transform ridge.pt t.csv", "use predict"),
         ("predict t.csv layer.pt", "name the model first"),
         ("transform t.csv layer.pt", "name the model first"),
         ("predict t.csv t.csv", "not a model from train"),
@@ -130,6 +131,7 @@ def test_refusals(run, line, message):
     ids, gap = [f"u{i}" for i in range(160)], [None, *SIDE[1:]]
     FRAME.assign(id=ids, one=1, gap=gap).to_csv("t.csv", index=False)
     NystromFeatures(3, 4).save("layer.pt")
+    KernelRidge(NystromFeatures(3, 4)).save("ridge.pt")
     assert message in run(f"{line} --out out", 1).err
     assert not Path("out").exists()
 

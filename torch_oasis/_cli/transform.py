@@ -14,6 +14,7 @@ from .._runtime.progress import progress_bar
 from .._runtime.session import session
 from . import flags, paths
 
+_FROM_TRAIN = ("KernelRidge", "KernelRidgeClassifier")
 _EXAMPLES = """example:
   torch-oasis transform wine.pt new.csv --out features.npy
 
@@ -39,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     """Write the features a tile at a time, so that they need not fit in memory."""
     paths.check_outputs([options.out], [options.model, *options.files])
     paths.check_model_is_first(options.model, options.files)
-    layer, content = read_model(NystromFeatures, options.model)
+    layer, content = _read_layer(options.model)
     layer.to(flags.device(options.device))
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
@@ -62,3 +63,10 @@ def run(options: argparse.Namespace) -> None:
     summary = {"rows": rows.count, "features": layer.num_landmarks}
     words = f"{rows.count} × {layer.num_landmarks} features in {options.out}"
     print(json.dumps(summary) if options.json else words)
+
+
+def _read_layer(path: Path) -> tuple[NystromFeatures, dict[str, Any]]:
+    content = storage.read_tensors(path, "a saved NystromFeatures")
+    if isinstance(content, dict) and content.get("kind") in _FROM_TRAIN:
+        raise ValueError(f"{path} holds a model from train; use predict, or make one with select.")
+    return read_model(NystromFeatures, path)

@@ -16,12 +16,11 @@ namespace oasis {
 using Index = std::ptrdiff_t;
 
 constexpr Index kCacheLine = 64;
-constexpr Index kRowMultiple = 24;  // the height of every register tile divides it
-constexpr Index kWidestPanel = 64;  // entries
-constexpr Index kSweep = 256;       // columns whose sums are held at once, to stay in cache
-constexpr Index kLongestSum =
-    1024;                          // terms that a product takes at once, likewise and for round-off
-constexpr Index kCachedBand = 48;  // rows that stay in cache while they are used both ways
+constexpr Index kRowMultiple = 24;   // the height of every register tile divides it
+constexpr Index kWidestPanel = 64;   // entries
+constexpr Index kSweep = 256;        // columns whose sums are held at once, to stay in cache
+constexpr Index kLongestSum = 1024;  // terms taken at once, likewise and to limit round-off
+constexpr Index kCachedBand = 48;    // rows that stay in cache while they are used both ways
 
 constexpr Index divide_up(Index size, Index step) { return (size + step - 1) / step; }
 constexpr Index round_up(Index size, Index step) { return divide_up(size, step) * step; }
