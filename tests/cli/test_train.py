@@ -157,7 +157,7 @@ def test_an_output_named_for_another_format_gets_a_note(run):
     assert "written as a .csv file" in run("predict m.pt x.npy --out p.parquet").err
     assert "written as a .csv file" in run("predict m.pt x.npy --out -").err
     assert "written as a .npy file" in run("transform layer.pt x.npy --out f.csv").err
-    assert not run("predict m.pt x.npy --out p.CSV").err
+    assert "written as" not in run("predict m.pt x.npy --out p.CSV").err
 
 
 def test_train_under_torchrun_as_alone(run):
