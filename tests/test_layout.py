@@ -18,6 +18,7 @@ LAYERS = [
     "_fitting",
     "_selection",
     "kernels",
+    "_preparation",
     "_data",
     "_runtime",
     "_native _moved",
