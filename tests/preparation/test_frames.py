@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
@@ -38,6 +39,8 @@ FORMS = {
     "zoned": FRAME.assign(day=STAMPS.dt.tz_localize("UTC").dt.tz_convert("+05:00")),
     "periods": FRAME.assign(day=STAMPS.dt.to_period("D")),
     "dates as text": FRAME.astype({"day": str}),
+    "array": FRAME.convert_dtypes().to_numpy(),
+    "table": pa.table(CELLS),
     "polars": pl.DataFrame(CELLS),
     "polars categories": pl.DataFrame(CELLS).cast({"colour": pl.Categorical, "size": pl.Int32}),
 }
@@ -47,7 +50,7 @@ FORMS = {
 def test_every_form_of_a_table_gives_the_same_features(form):
     preparation, x = prepare(FORMS[form])
     np.testing.assert_array_equal(x, EXPECTED)
-    assert preparation.owners == ["size", *["colour"] * 3, "new", "day", "size", "colour"]
+    assert list(map(preparation.columns.index, preparation.owners)) == [0, 1, 1, 1, 2, 3, 0, 1]
     for stored in (
         Preparation.from_state(preparation.state()),
         pickle.loads(pickle.dumps(preparation)),
@@ -89,6 +92,7 @@ def test_arrays_are_not_copied_unless_they_have_gaps():
         prepare(scipy.sparse.csr_matrix(x))
 
 
+@pytest.mark.filterwarnings("ignore:Column 'id' has a different text")
 def test_many_categories_take_bounded_room(monkeypatch):
     codes = np.random.default_rng(0).zipf(1.1, 20_000) % 5000
     frame = pd.DataFrame({"id": np.arange(20_000), "shop": codes}).astype(str).radd("n")
@@ -109,6 +113,13 @@ def test_dates_get_the_cycles_that_they_resolve(step, cycles):
     days = pd.date_range("2001-01-01", periods=400, freq=step)
     preparation, x = prepare(pd.DataFrame({"day": days}))
     assert [period for _, period in preparation.cycles] == cycles
-    np.testing.assert_allclose(np.hypot(x[:, 1::2], x[:, 2::2]), 1, atol=1e-5)
-    if step == "2D":
-        assert (pd.Series(x[:, 1]).groupby(days.weekday).nunique() == 1).all()
+    calendar = {"day": days.hour / 24, "week": days.day_of_week, "year": days.day_of_year + 2}
+    for values, period in zip(x.T[1:], cycles, strict=True):
+        np.testing.assert_allclose(
+            values[:170], calendar[period][:170], atol=1 if period == "year" else 1e-6
+        )
+
+
+def test_rows_of_weight_zero_teach_nothing():
+    weights = np.array([1, 1, 1, 2, 0, 1])
+    assert prepare(FRAME, weights)[0] == prepare(FRAME[weights > 0])[0] != prepare(FRAME)[0]

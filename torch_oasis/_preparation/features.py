@@ -1,6 +1,5 @@
 """The steps from coded columns to features, which a model remembers."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
@@ -22,8 +21,8 @@ class Preparation:
     """What becomes of each column.
 
     Numbers and dates stay in place, and a column of categories becomes a 0/1 feature for each
-    level. After those come a 0/1 feature for each column in `flagged`, and then a sine and a
-    cosine for each of the `cycles`.
+    level. After those come a 0/1 feature for each column in `flagged`, and then for each of
+    the `cycles` the days since its start: the time of day, the weekday or the day of the year.
 
     Attributes:
         columns: The names of the coded columns.
@@ -49,7 +48,7 @@ class Preparation:
     def owners(self) -> list[str]:
         """The column that each feature comes from."""
         in_place = [name for name in self.columns for _ in self.levels.get(name, [name])]
-        return [*in_place, *self.flagged, *(name for name, _ in self.cycles for _ in range(2))]
+        return [*in_place, *self.flagged, *(name for name, _ in self.cycles)]
 
     @property
     def is_identity(self) -> bool:
@@ -124,9 +123,10 @@ class PreparedRows(Rows):
             x = torch.where(x.isnan(), self._fill, x)
         extra = [coded[:, self._places[name]].isnan() for name in self.preparation.flagged]
         for name, period in self.preparation.cycles:
-            angle = coded[:, self._places[name]] * (2 * math.pi / PERIODS[period])
-            # Rounding makes the same weekday the same number in every week.
-            extra += [each.nan_to_num().round(decimals=6) for each in (angle.sin(), angle.cos())]
+            days = coded[:, self._places[name]] + 3  # 1970 began on a Thursday, and weeks on Monday
+            phase = (days if period == "day" else days.floor()) % PERIODS[period]
+            # Rounding makes the same time the same number on every day.
+            extra.append(phase.round(decimals=6).nan_to_num(PERIODS[period] / 2))
         return torch.column_stack([x, *extra]) if extra else x
 
 

@@ -12,6 +12,7 @@ from .._runtime.comm import Comm
 from .features import PERIODS, Preparation
 
 MOST_LEVELS = 256  # of one column
+MOST_LEVELS_IN_ALL = 1024  # of the columns that have more than a few
 FEW_LEVELS = 32  # up to here, even a category of one row is kept
 FEWEST_ROWS = 3  # of a category among more than that
 _FEWEST_IDENTIFIERS = 10  # fewer texts may all differ by chance
@@ -24,15 +25,20 @@ def are_identifiers(counts: Counter[Any]) -> bool:
     return len(counts) >= max(_FEWEST_IDENTIFIERS, 0.9 * counts.total())
 
 
-def common_levels(counts: Counter[str]) -> list[str]:
-    """The categories that get a feature, in sorted order. Identifiers have none."""
-    if are_identifiers(counts):
-        return []
+def common_levels(columns: dict[str, Counter[str]]) -> dict[str, list[str]]:
+    """The categories that get a feature, from each column's counts. Identifiers have none."""
+    columns = {name: Counter() if are_identifiers(each) else each for name, each in columns.items()}
+    large = sum(len(counts) > FEW_LEVELS for counts in columns.values())
+    most = min(max(MOST_LEVELS_IN_ALL // max(large, 1), FEW_LEVELS), MOST_LEVELS)
+    return {name: _commonest(counts, most) for name, counts in columns.items()}
+
+
+def _commonest(counts: Counter[str], most: int) -> list[str]:
     levels = sorted(counts, key=lambda level: (-counts[level], level))
     if len(levels) > FEW_LEVELS:
         repeats = math.gcd(*counts.values())  # giving every row twice changes nothing
         levels = [level for level in levels if counts[level] >= FEWEST_ROWS * repeats]
-    return sorted(levels[:MOST_LEVELS])
+    return sorted(levels[:most])
 
 
 def learn_means(preparation: Preparation, coded: Rows, comm: Comm) -> None:
