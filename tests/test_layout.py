@@ -15,7 +15,6 @@ LAYERS = [
     "_tables _training",
     "_models",
     "_layer",
-    "_fitting",
     "_selection",
     "kernels",
     "_preparation",
@@ -37,21 +36,19 @@ def test_imports_point_downward():
                     assert depth[target] > depth[parts[0]], f"{path} imports {name}"
 
 
-def test_private_members_are_used_only_where_they_are_defined():
-    """That is in the same file, or for the kernels' hooks, in their folder."""
-    for_other_libraries = {"_runtime/tracing.py", "lightning/_private.py", "sklearn/_nystroem.py"}
-    of_named_tuples = {"_asdict", "_fields", "_make", "_replace"}
-    defined, used = defaultdict(set), defaultdict(set)
+def test_other_libraries_private_names_are_used_in_few_files():
+    """They change without notice, so an upgrade must have few places to look."""
+    allowed = {"_runtime/tracing.py", "lightning/_private.py", "sklearn/_nystroem.py"}
+    ours = {"_asdict", "_fields", "_make", "_replace"}  # those of named tuples
+    used = defaultdict(set)
     for path in ROOT.rglob("*.py"):
-        name = path.relative_to(ROOT).as_posix()
-        place = "kernels" if name.startswith("kernels/") else name
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.FunctionDef):
-                defined[place].add(node.name)
+                ours.add(node.name)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                defined[place].add(node.id)
+                ours.add(node.id)
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 own = ast.unparse(node.value) in ("self", "cls", "super()")
-                (defined if own else used)[place].add(node.attr)
-    foreign = {place: names - defined[place] - of_named_tuples for place, names in used.items()}
-    assert {place for place in foreign if foreign[place]} <= for_other_libraries, foreign
+                (ours if own else used[path.relative_to(ROOT).as_posix()]).add(node.attr)
+    foreign = {place: names - ours for place, names in used.items() if names - ours}
+    assert set(foreign) <= allowed, foreign

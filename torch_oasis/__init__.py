@@ -1,14 +1,14 @@
 """Adaptive Nyström landmarks for PyTorch. The names listed here are the public interface."""
 
 from . import _moved, kernels
-from ._fitting.error import approximation_error
-from ._fitting.landmarks import select_landmarks
 from ._layer.features import NystromFeatures
 from ._layer.head import KernelHead
-from ._models.omp import omp
 from ._models.ridge import KernelRidge, KernelRidgeClassifier
 from ._models.seed import SEED
+from ._models.seed.omp import omp
 from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
+from ._selection.error import approximation_error
+from ._selection.landmarks import select_landmarks
 from ._selection.result import Selection
 from ._training.refresh import refresh_landmarks
 

@@ -8,6 +8,9 @@ from typing import Any
 # The module of a release, and the present module of each name that a pickle may ask it for.
 _MOVED = {
     "_features": {"NystromFeatures": "_layer.features", "_after_load": "_layer.state"},
+    "_fitting.error": {"approximation_error": "_selection.error"},
+    "_fitting.landmarks": {"select_landmarks": "_selection.landmarks"},
+    "_models.omp": {"omp": "_models.seed.omp"},
 }
 
 

@@ -9,7 +9,7 @@ import torch
 from ._data import admit
 from ._runtime import checks
 from ._runtime.precision import HOST
-from ._selection.result import Selection, names_of
+from ._selection.result import Selection
 
 __all__ = ["plot_landmarks", "plot_residuals"]
 
@@ -64,7 +64,7 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     Rows of more than two features are shown by their first two principal components.
     """
     landmarks = selection.landmarks.cpu().double()
-    rows = admit(data, landmarks.shape[1], HOST, names_of(selection), finite=True).rows
+    rows = admit(data, landmarks.shape[1], HOST, selection._column_names, finite=True).rows
     count = min(rows.count, _MOST_POINTS, max(_MOST_ENTRIES // rows.width, 2))
     drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
     points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()

@@ -12,10 +12,9 @@ from sklearn.datasets import load_digits
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_oasis._models import budget, candidates
-from torch_oasis._models import search as searching
-from torch_oasis._models.ridge import read_ridge
-from torch_oasis._models.search import search
+from torch_oasis._models.ridge import budget, candidates, read_ridge
+from torch_oasis._models.ridge import search as searching
+from torch_oasis._models.ridge.search import search
 from torch_oasis._runtime.module import write_model
 from torch_oasis.sklearn import KernelRidgeClassifierCV, KernelRidgeCV
 

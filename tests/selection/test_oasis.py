@@ -10,8 +10,8 @@ from oracles import close, gaussian, gram, normal
 
 from torch_oasis import approximation_error, kernels, select_landmarks
 from torch_oasis._data import in_memory
-from torch_oasis._fitting.job import Job
-from torch_oasis._runtime.session import session
+from torch_oasis._runtime.collective import collective
+from torch_oasis._selection.landmarks import choose_landmarks, open_for_selection
 from torch_oasis._selection.options import Options
 from torch_oasis._selection.plan import Tuning
 from torch_oasis._selection.ranking import Ranking
@@ -19,9 +19,9 @@ from torch_oasis._selection.residuals import Residuals
 
 
 def tuned(x, m, kernel, memory_limit=None, **tuning):
-    with session(None) as comm:
+    with collective(None) as comm:
         options = Options(m, memory_limit=memory_limit, tuning=Tuning(**tuning))
-        return Job(x, None, kernel, options, comm).select()
+        return choose_landmarks(open_for_selection(x, comm, kernel, options), kernel, options)
 
 
 @pytest.mark.usefixtures("any_default_device")

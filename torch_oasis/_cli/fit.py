@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
 from .._runtime import checks, memory
+from .._runtime.collective import collective
 from .._runtime.precision import HOST
-from .._runtime.session import session
 from .._runtime.wording import listing
 from .._tables.recipe import Files, Recipe
 from .._tables.table import Format
@@ -107,7 +107,7 @@ class Arrays(LightningDataModule):
 
 def _read(source: Files, recipe: Recipe) -> tuple[Tensor, Tensor, dict[str, Any]]:
     """The rows, their classes, and what a checkpoint keeps."""
-    with session(None) as comm:
+    with collective(None) as comm:
         try:
             rows, target = source.prepare(recipe, comm, needs_target=True)
         except ValueError as error:

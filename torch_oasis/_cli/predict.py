@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._data import tile_height
 from .._runtime import storage
+from .._runtime.collective import collective
 from .._runtime.progress import progress_bar
-from .._runtime.session import session
 from .._tables.rows import TableRows
 from .._tables.table import distinct
 from . import flags, paths
@@ -57,7 +57,7 @@ def run(options: argparse.Namespace) -> None:
     device = flags.device(options.device)
     model = read_predictor(options.model, device)
     header = _header(model, options)
-    with session(None) as comm:
+    with collective(None) as comm:
         files = flags.input_files(options)
         rows = files.repeat(model.stored, model.inputs, comm, options.missing)
         rows.device = device

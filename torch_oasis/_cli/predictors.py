@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._layer import column_names
 from .._models.ridge import KernelRidgeClassifier, read_ridge
 from .._runtime import checks, storage
 
@@ -23,7 +22,7 @@ class Ridge:
     def __init__(self, path: Path, device: torch.device) -> None:
         self._model, self.stored = read_ridge(path)
         self._model.to(device)
-        self.inputs = column_names(self._model) or self._model.layer.in_features
+        self.inputs = self._model._column_names or self._model.layer.in_features
         self.labels = self.stored.get("labels")
         if not self._model.layer.is_fitted:
             raise ValueError(f"{path} holds an unfitted model; fit it before saving it.")

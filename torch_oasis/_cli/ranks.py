@@ -11,16 +11,16 @@ import torch
 import torch.distributed as dist
 
 from .._runtime import checks
+from .._runtime.collective import collective
 from .._runtime.comm import Comm, Group, LostContact
-from .._runtime.session import session
 
 
 @contextmanager
 def joined(device: torch.device, timeout: int) -> Iterator[Comm]:
-    """A session with all ranks, or alone."""
+    """Work with all ranks, or alone."""
     with (
         _group(device, checks.count("--timeout", timeout)) as group,
-        session(group, device) as comm,
+        collective(group, device) as comm,
     ):
         if comm.rank:
             warnings.simplefilter("ignore", UserWarning)  # the first rank gives the same notes

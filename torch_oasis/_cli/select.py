@@ -1,16 +1,19 @@
 """`torch-oasis select`: from files to a saved layer, alone or under torchrun."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._layer import NystromFeatures, layer_fitter
+from .._layer import Data, NystromFeatures
+from .._layer.compute import select_for
 from .._runtime import checks
 from .._runtime.comm import Comm
-from .._runtime.module import assign, describe
+from .._runtime.install import install
+from .._runtime.module import describe
 from .._selection.result import Selection
 from .._selection.rules import RULES
 from .._tables.digest import of_entries
@@ -136,14 +139,13 @@ def _fit(
     """Fit the layer, and return its selection and the number of rows on all ranks."""
     if start := checkpoint.read():
         checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
-    steps = layer_fitter(layer)
-    job = steps.job(rows, targets, comm, start=start)
-    resumable = RULES[job.options.method].picks_rows
-    selection = job.select(observer=checkpoint.write if resumable else None).selection
-    steps.install(selection, comm)
-    if selection.indices is not None:  # count rows as the files do, dropped ones included
-        numbers = torch.from_numpy(rows.share.numbers).to(selection.indices.device)
-        indices = layer.indices.clone()
-        indices[: layer.rank] = job.shard.look_up(selection.indices, numbers.__getitem__)
-        assign(layer, "indices", indices)
-    return selection, job.shard.total
+    options = replace(layer._options, start=start)
+    shard = layer._open_for(Data(rows, targets), comm, options)
+    observer = checkpoint.write if RULES[options.method].picks_rows else None
+    fit = select_for(layer, shard, options, observer=observer)
+    chosen = fit.selection.indices
+    if chosen is not None:  # count rows as the files do, dropped ones included
+        numbers = torch.from_numpy(rows.share.numbers).to(chosen.device)
+        fit.state["indices"][: len(chosen)] = shard.look_up(chosen, numbers.__getitem__)
+    install(layer, fit.state, comm)
+    return fit.selection, shard.total

@@ -4,7 +4,7 @@ import argparse
 import math
 from typing import Any
 
-from .._models.search import Found, search
+from .._models.ridge.search import Found, search
 from .._runtime import checks
 from .._tables.target import Target
 from . import learning, report

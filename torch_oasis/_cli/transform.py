@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._layer import NystromFeatures, column_names, feature_map
+from .._layer import NystromFeatures
 from .._runtime import storage
+from .._runtime.collective import collective
 from .._runtime.module import read_model
 from .._runtime.progress import progress_bar
-from .._runtime.session import session
 from . import flags, paths
 
 _FROM_TRAIN = ("KernelRidge", "KernelRidgeClassifier")
@@ -44,8 +44,8 @@ def run(options: argparse.Namespace) -> None:
     layer.to(flags.device(options.device))
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
-    with session(None) as comm:
-        inputs = column_names(layer) or layer.in_features
+    with collective(None) as comm:
+        inputs = layer._column_names or layer.in_features
         rows = flags.input_files(options).repeat(content, inputs, comm)
         rows.dtype = layer.landmarks.dtype
         shape = (rows.count, layer.num_landmarks)
@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
         ):
             header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-            for span, _, features in feature_map(layer, rows.dtype).tiles(rows):
+            for span, _, features in layer._map(rows.dtype).tiles(rows):
                 file.write(features.cpu().numpy().data)
                 show(span.stop)
     paths.note_format(options.out, ".npy")

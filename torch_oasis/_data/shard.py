@@ -1,6 +1,7 @@
 """One rank's rows, checked, and placed among those of the other ranks."""
 
 import socket
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -31,6 +32,7 @@ class Shard:
     variance: Tensor  # (d,), over all ranks
     memory_limit: int
     held_bytes: int  # the part of the limit that reading the rows has taken
+    opened_at: float  # by `time.perf_counter`; time limits count from here
     targets: Tensor | None = None  # int64 labels, or values in the device's widest dtype
     target_dtype: torch.dtype = torch.float32  # the narrowest that keeps the values' precision
     weights: Tensor | None = None  # (n,), in the device's widest dtype
@@ -92,6 +94,7 @@ def open_shard(
         dtype: The precision to work in.
         widen: Whether float64 data raises it.
     """
+    opened_at = time.perf_counter()
     labelled = bool(needs) and targets is None
     source = open_source(data, width, names, device, memory_limit, labelled=labelled)
     rows = source.rows
@@ -122,7 +125,7 @@ def open_shard(
         memory_limit = memory.default_limit(device, hosts.count(host))
     mean, variance = moments(rows, comm)
     offset, total = sum(counts[: comm.rank]), sum(counts)
-    shard = Shard(rows, comm, offset, total, mean, variance, memory_limit, held_bytes)
+    shard = Shard(rows, comm, offset, total, mean, variance, memory_limit, held_bytes, opened_at)
     if needs:
         targets, target_dtype = join_targets(targets, needs, source, device, comm)
         shard = replace(shard, targets=targets, target_dtype=target_dtype)

@@ -10,7 +10,6 @@ from .._runtime.comm import Comm
 from .._runtime.devices import factorise
 from .._runtime.linalg import add_product
 from .._runtime.precision import widest
-from .._runtime.sharding import overwrite, whole
 
 
 def procrustes(
@@ -35,35 +34,3 @@ def procrustes(
     rotation = comm.broadcast(left @ right)
     gap = max(new_energy + old_energy - 2 * float((rotation * cross).sum()), 0)
     return rotation.to(previous.dtype), math.sqrt(gap / old_energy) if old_energy else 0.0
-
-
-def match_slots(similarity: Tensor) -> Tensor:
-    """A distinct column for each row of a wide matrix, the most similar pairs first."""
-    scores = similarity.clone()
-    slots = torch.full((len(scores),), -1, device=scores.device)
-    while len(waiting := (slots < 0).nonzero()[:, 0]):
-        # Pairs that prefer each other are those that a sequential greedy pass would match.
-        wanted = scores[waiting].argmax(1)
-        mutual = waiting[scores[waiting].argmax(0)[wanted]] == waiting
-        slots[waiting[mutual]] = wanted[mutual]
-        scores[:, wanted[mutual]] = -1
-    return slots
-
-
-def forget_rows(
-    optimizers: Iterable[torch.optim.Optimizer], parameter: Tensor, rows: Tensor
-) -> None:
-    """Clear the gradient and optimizer state of a parameter's rows, given as a mask."""
-    if parameter.grad is not None:
-        _fill_rows(parameter.grad, rows, 0)
-    for optimizer in optimizers:
-        for name, state in optimizer.state.get(parameter, {}).items():
-            if isinstance(state, Tensor) and state.shape == parameter.shape:
-                # Rprop's entry is a rate rather than a history, and zero would freeze the row.
-                _fill_rows(state, rows, optimizer.defaults["lr"] if name == "step_size" else 0)
-            elif name == "step" and isinstance(state, Tensor) and rows.all():
-                state.zero_()
-
-
-def _fill_rows(matrix: Tensor, rows: Tensor, value: float) -> None:
-    overwrite(matrix, whole(matrix).masked_fill(rows[:, None].to(matrix.device), value))

@@ -6,13 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._runtime.comm import Group
-from .._runtime.session import session
+from .._data import Needs, Shard
+from .._runtime.collective import collective
+from .._runtime.comm import Comm, Group
+from .._runtime.install import install
+from .._runtime.sharding import gathered, is_sharded
+from .._selection.landmarks import open_for_selection
 from .._selection.options import Options
-from ..kernels._hooks import note_landmarks
+from .._selection.rules import RULES
 from ..kernels._names import KernelLike
-from .fitting import LayerFitter, fitter
-from .state import LayerState, feature_map, learns
+from .compute import LayerFit, reselect_for, select_for, take_as_landmarks
+from .fitting import Data
+from .state import LayerState
+from .whitening import unexplained_trace
 
 
 class NystromFeatures(LayerState):
@@ -71,9 +77,7 @@ class NystromFeatures(LayerState):
 
         A fit that fails leaves the earlier state.
         """
-        steps = layer_fitter(self)
-        with session(group, self.landmarks.device) as comm:
-            steps.install(steps.job(data, targets, comm).select().selection, comm)
+        self._fit(Data(data, targets), group)
         return self
 
     def fit_transform(self, data: Any, targets: Any = None, *, group: Group = None) -> Tensor:
@@ -81,14 +85,12 @@ class NystromFeatures(LayerState):
 
         The result has no gradient.
         """
-        steps = layer_fitter(self)
-        with session(group, self.landmarks.device) as comm:
-            job = steps.job(data, targets, comm)
-            selection, features = job.select(padded=True)
-            steps.install(selection, comm)
-            if features is None or learns(self):
-                features = feature_map(self, job.shard.rows.dtype).of(job.shard.rows)
-        return job.shard.form.restore(features)
+        with collective(group, self._device) as comm:
+            shard = self._open(Data(data, targets), comm, refresh=False)
+            fit = select_for(self, shard, self._options, keep_features=True)
+            features = fit.map.of(shard.rows) if fit.features is None else fit.features
+        install(self, fit.state, comm)
+        return shard.form.restore(features)
 
     def refresh(
         self,
@@ -107,7 +109,7 @@ class NystromFeatures(LayerState):
         Args:
             optimizers: Their state for learnable landmarks that move is cleared.
         """
-        layer_fitter(self).refresh(data, targets, group, optimizers)
+        self._refresh(data, targets, group, optimizers)
         return self
 
     def set_landmarks(self, points: Any) -> Self:
@@ -116,23 +118,73 @@ class NystromFeatures(LayerState):
         Points that depend on the others, such as duplicates, are dropped. An automatic
         bandwidth is taken from the points, unless a fit has already set it.
         """
-        steps = LayerFitter(self, Options(self.num_landmarks, progress=False))
-        with session(None) as comm:
-            job = steps.job(points, None, comm, names=self._column_names)
-            if job.shard.total > self.num_landmarks:
+        options = Options(self.num_landmarks, progress=False)
+        with collective(None) as comm:
+            shard = self._open_for(Data(points), comm, options, match_columns=True)
+            if shard.total > self.num_landmarks:
                 raise ValueError(
-                    f"Got {job.shard.total} points for num_landmarks={self.num_landmarks}; "
+                    f"Got {shard.total} points for num_landmarks={self.num_landmarks}; "
                     "pass fewer, or call fit to choose among them."
                 )
-            selection = job.select(refit=not self.is_fitted).selection
-            assert selection.indices is not None
-            note_landmarks(selection.kernel, selection.indices.sort().values)
-            steps.install(selection, comm, order=selection.indices.argsort())
+            fit = take_as_landmarks(self, shard, options)
+        install(self, fit.state, comm)
         return self
 
     def extra_repr(self) -> str:
         method = self._options.method
         return f"in_features={self.in_features}, num_landmarks={self.num_landmarks}, {method=}"
+
+    def _open(self, data: Data, comm: Comm, refresh: bool) -> Shard:
+        # DDP stops averaging the gradient of a parameter whose dtype has changed.
+        widen = not (refresh and self._has_parameters())
+        return self._open_for(data, comm, self._options, match_columns=refresh, widen=widen)
+
+    def _open_for(
+        self,
+        data: Data,
+        comm: Comm,
+        options: Options,
+        *,
+        needs: Needs = None,
+        match_columns: bool = False,
+        widen: bool = True,
+    ) -> Shard:
+        """The rows in the layer's width, dtype and device, with the targets that are needed.
+
+        Args:
+            match_columns: Whether a table's columns are matched to those of the last fit.
+            widen: Whether float64 rows may raise the dtype.
+        """
+        return open_for_selection(
+            data.rows,
+            comm,
+            self.kernel,
+            options,
+            needs=needs,
+            targets=data.targets,
+            weights=data.weights,
+            names=self._column_names if match_columns else None,
+            width=self.in_features,
+            dtype=self.landmarks.dtype,
+            device=self._device,
+            widen=widen and not any(map(is_sharded, self.parameters())),
+        )
+
+    def _compute(self, shard: Shard, refresh: bool) -> LayerFit:
+        if refresh:
+            return reselect_for(self, shard, self._options)
+        return select_for(self, shard, self._options)
+
+    @property
+    def _wants_targets(self) -> bool:
+        return RULES[self._options.method].needs_targets
+
+    def _drift(self, x: Tensor) -> Tensor:
+        with gathered(self), torch.no_grad():
+            return unexplained_trace(self.kernel, self.landmarks[: self.rank], x)
+
+    def _learned_landmarks(self) -> list[Tensor]:
+        return [self.landmarks] if isinstance(self.landmarks, nn.Parameter) else []
 
     def _arguments(self) -> dict[str, Any]:
         options = self._options.shared()
@@ -143,11 +195,3 @@ class NystromFeatures(LayerState):
             "kernel": self.kernel,
             "learn_landmarks": learn,
         } | options
-
-
-def layer_fitter(layer: NystromFeatures) -> LayerFitter:
-    """The fitter of a layer, with the options that the layer was given."""
-    return LayerFitter(layer, layer._options)
-
-
-fitter.register(NystromFeatures, layer_fitter)

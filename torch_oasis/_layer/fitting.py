@@ -1,168 +1,101 @@
-"""Choose a layer's landmarks and make them its state."""
+"""The one way to fit, which every model follows: open the data, compute a state, install it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from functools import singledispatch
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
 
-from .._data import Needs, Rows
-from .._data.columns import Names
-from .._fitting.job import Job
-from .._runtime import checks
+from .._data import Shard
+from .._runtime.collective import collective
 from .._runtime.comm import Comm, Group
-from .._runtime.module import counter
+from .._runtime.install import State, install
+from .._runtime.module import Model
+from .._runtime.optimizers import forgetting_moved_rows
 from .._runtime.precision import full_precision
-from .._runtime.session import session
-from .._runtime.sharding import gathered, is_sharded, whole
-from .._runtime.tracing import is_fsdp2_managed
-from .._selection.options import Options
-from .._selection.result import Selection, map_of, names_of
-from .._selection.rules import RULES
-from ..kernels._copies import adopt
-from .alignment import forget_rows, procrustes
-from .padding import padded
-from .state import LayerState, column_names, feature_map, learns, store
-from .whitening import unexplained_trace, whitening
+
+
+class Data(NamedTuple):
+    """What the user passed to a fit, not yet read or checked."""
+
+    rows: Any
+    targets: Any = None
+    weights: Any = None
 
 
 class Report(NamedTuple):
-    """How a fit or refresh went."""
+    """How a choice of landmarks went."""
 
     rank: int
     residual: float  # the relative trace error on the data
-    alignment_error: float
+    alignment_error: float = 0.0  # how far a refresh moved the outputs, relative to their size
 
 
-class Fitter(Protocol):
-    """What a training loop needs in order to keep a module's landmarks up to date."""
+@dataclass
+class Fit:
+    """The result of a fit, before it is installed."""
 
-    @property
-    def wants_targets(self) -> bool:
-        """Whether `refresh` has a use for targets."""
-
-    def drift(self, x: Tensor) -> Tensor:
-        """The unexplained and total trace of these rows, on the scale of `Report.residual`."""
-
-    def refresh(
-        self, data: Any, targets: Any, group: Group, optimizers: Iterable[Optimizer] = ()
-    ) -> Report:
-        """Fit the module, or if it is fitted, choose anew and keep its outputs' meaning."""
+    state: State
+    report: Report | None = None
 
 
-@singledispatch
-def fitter(module: nn.Module) -> Fitter:
-    """The fitter of a `NystromFeatures` or a `SEED`."""
-    raise TypeError(f"A {type(module).__name__} has no landmarks; pass a NystromFeatures or SEED.")
+class Fittable(Model):
+    """A model that is fitted to data. A subclass writes `_open` and `_compute`."""
 
+    def _fit(self, data: Data, group: Group, *, refresh: bool = False) -> Fit:
+        """Only the last step changes the model, so a failure before it has nothing to undo."""
+        with collective(group, self._device) as comm, full_precision(self._device):
+            shard = self._open(data, comm, refresh)
+            fit = self._compute(shard, refresh)
+        install(self, fit.state, comm)
+        return fit
 
-class LayerFitter:
-    """A fit in two steps, `job` and `install`, between which a caller may do more with the rows."""
+    def _open(self, data: Data, comm: Comm, refresh: bool) -> Shard:
+        """This rank's rows, checked, in the model's width, dtype and device."""
+        raise NotImplementedError
 
-    def __init__(self, layer: LayerState, options: Options) -> None:
-        self.layer, self.options = layer, options
+    def _compute(self, shard: Shard, refresh: bool) -> Fit:
+        """The state for these rows. It may read the model, and must not change it.
 
-    @property
-    def wants_targets(self) -> bool:
-        """Whether the rule needs targets."""
-        return RULES[self.options.method].needs_targets
-
-    def job(
-        self,
-        data: Any,
-        targets: Any,
-        comm: Comm,
-        *,
-        needs: Needs = None,
-        widen: bool = True,
-        names: Names = None,
-        weights: Any = None,
-        **changes: Any,
-    ) -> Job:
-        """The checked rows, in the layer's width, dtype and device. `changes` amend the options.
-
-        A table's columns are matched to `names`, if there are any.
+        With `refresh`, a model that is already fitted keeps the meaning of its outputs.
         """
-        layer, options = self.layer, replace(self.options, **changes)
-        like = layer.landmarks
-        form = {"width": layer.in_features, "dtype": like.dtype, "device": like.device}
-        form |= {"widen": widen and not any(map(is_sharded, layer.parameters()))}
-        return Job(
-            data, targets, layer.kernel, options, comm, needs, names=names, weights=weights, **form
-        )
+        raise NotImplementedError
 
-    def install(
-        self,
-        selection: Selection,
-        comm: Comm,
-        *,
-        rotation: Tensor | None = None,
-        order: Tensor | None = None,
-    ) -> None:
-        """Make a selection the state. Everything that can fail comes before the first write."""
-        layer = self.layer
-        if is_fsdp2_managed(layer) and not all(map(is_sharded, layer.parameters())):
-            checks.warn(
-                "FSDP has this layer's parameters gathered, and will discard the new landmarks "
-                "with them; call reshard() first, or use refresh_landmarks(model, loader)."
-            )
-        m, rank, device = layer.num_landmarks, selection.rank, layer.landmarks.device
-        points = selection.landmarks if order is None else selection.landmarks[order]
-        if not rank:
-            points = points.new_zeros(1, layer.in_features)
-        landmarks = padded("landmarks", points, m)
-        indices, used = torch.full((m,), -1, device=device), counter(rank, device)
-        if selection.indices is not None and order is None:
-            indices[:rank] = selection.indices
-        if order is not None or learns(layer):
-            projection = whitening(selection.kernel, landmarks, used).projection
-        else:
-            projection = padded("projection", map_of(selection, landmarks.dtype).projection, m)
-        if rotation is None:
-            rotation = torch.eye(m, dtype=landmarks.dtype, device=device)
-        else:
-            rotation = rotation.to(landmarks.dtype)
-            projection = projection @ rotation
-        projection = comm.broadcast(projection)
-        state = {"landmarks": landmarks, "indices": indices, "used": used}
-        adopt(layer.kernel, selection.kernel)
-        with gathered(layer, write=True):
-            store(layer, names_of(selection), **state, projection=projection, rotation=rotation)
+    @property
+    def _device(self) -> torch.device:
+        return self.format_version.device
 
-    def drift(self, x: Tensor) -> Tensor:
-        """See `Fitter`."""
-        layer = self.layer
-        with gathered(layer), torch.no_grad():
-            return unexplained_trace(layer.kernel, layer.landmarks[: layer.rank], x)
 
-    def refresh(
-        self, data: Any, targets: Any, group: Group, optimizers: Iterable[Optimizer] = ()
+class Refreshable(Fittable):
+    """A model whose landmarks can be chosen again as it trains. Training loops look for these."""
+
+    in_features: int
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether there are landmarks."""
+        raise NotImplementedError
+
+    @property
+    def _wants_targets(self) -> bool:
+        """Whether a refresh has a use for targets."""
+        raise NotImplementedError
+
+    def _drift(self, x: Tensor) -> Tensor:
+        """The unexplained and the total trace of these rows. Their ratio is `Report.residual`."""
+        raise NotImplementedError
+
+    def _learned_landmarks(self) -> list[Tensor]:
+        """The parameters whose rows a refresh replaces."""
+        return []
+
+    def _refresh(
+        self, rows: Any, targets: Any, group: Group, optimizers: Iterable[Optimizer] = ()
     ) -> Report:
-        """See `Fitter`."""
-        layer = self.layer
-        device = layer.landmarks.device
-        with session(group, device) as comm, full_precision(device):
-            # DDP stops averaging the gradient of a parameter whose dtype has changed.
-            widen = not list(layer.parameters())
-            job = self.job(data, targets, comm, widen=widen, names=column_names(layer))
-            comm.agree(fitted=layer.is_fitted)
-            selection, _ = job.select()
-            rotation, error = None, 0.0
-            if layer.is_fitted:
-                pairs = self._pairs(selection, job.shard.rows)
-                rotation, error = procrustes(pairs, layer.rotation, comm)
-            before = whole(layer.landmarks).clone()
-            self.install(selection, comm, rotation=rotation)
-            forget_rows(optimizers, layer.landmarks, (whole(layer.landmarks) != before).any(1))
-        residual = float(selection.trace_errors[-1]) if selection.rank else 0.0
-        return Report(selection.rank, residual, error)
-
-    def _pairs(self, selection: Selection, rows: Rows) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each tile's features under the selection, and under the layer as it is."""
-        old = feature_map(self.layer, rows.dtype)
-        spare = self.layer.num_landmarks - selection.rank
-        for _, x, new in map_of(selection, rows.dtype).tiles(rows):
-            yield nn.functional.pad(new, (0, spare)), old(x)
+        """Fit the model, or if it is fitted, choose anew and keep the meaning of its outputs."""
+        with forgetting_moved_rows(self._learned_landmarks(), optimizers):
+            report = self._fit(Data(rows, targets), group, refresh=True).report
+        assert report is not None
+        return report

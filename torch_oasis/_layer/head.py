@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,28 +10,27 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._data import Rows, Shard, admit, in_memory, tile_height
-from .._data.columns import Names
 from .._runtime import checks
-from .._runtime.comm import Group
+from .._runtime.comm import Comm, Group
 from .._runtime.devices import move
-from .._runtime.module import Model, arguments_of, assign, reset
+from .._runtime.install import under
+from .._runtime.module import reset
 from .._runtime.precision import full_precision, working
-from .._runtime.session import session
 from .._runtime.sharding import whole
 from ..kernels._bandwidth import Stationary
 from ..kernels._base import dense
+from ..kernels._feature_map import FeatureMap
 from ..kernels._names import KernelLike
 from .conditioning import GAIN, Spectrum
-from .features import NystromFeatures, layer_fitter
-from .fitting import Report, fitter
-from .state import column_names, remember_columns, transform
+from .features import NystromFeatures
+from .fitting import Data, Fit, Refreshable
 
 # How far an input may lie from the mean of the fitted rows, in distances of the farthest of them.
 _REACH = 1.5
 _SAMPLE_ROWS = 4096
 
 
-class KernelHead(Model):
+class KernelHead(Refreshable):
     """A kernel machine in the place of `nn.Linear`, which Adam trains at the model's own rate.
 
     It computes Φ(x) C Wᵀ + b. Φ is a `NystromFeatures`, and C softly whitens its output. Call
@@ -100,7 +98,7 @@ class KernelHead(Model):
 
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, out_features)`, in the input's floating dtype."""
-        source, form = admit(x, self.in_features, self.centre.device, column_names(self.layer))
+        source, form = admit(x, self.in_features, self.centre.device, self.layer._column_names)
         if isinstance(source, Tensor):
             return form.restore(self._outputs(source))
         return form.restore(torch.cat([self._outputs(tile) for tile in _tiles(source)]))
@@ -110,7 +108,7 @@ class KernelHead(Model):
 
         The arguments are those of `NystromFeatures.fit`. A fit that fails leaves the old state.
         """
-        HeadFitter(self).fit(data, targets, group)
+        self._fit(Data(data, targets), group)
         return self
 
     def refresh(
@@ -125,7 +123,7 @@ class KernelHead(Model):
 
         The arguments are those of `NystromFeatures.refresh`.
         """
-        HeadFitter(self).refresh(data, targets, group, optimizers)
+        self._refresh(data, targets, group, optimizers)
         return self
 
     def extra_repr(self) -> str:
@@ -133,13 +131,50 @@ class KernelHead(Model):
         return f"{widths}, bias={self.bias is not None}"
 
     def _outputs(self, x: Tensor) -> Tensor:
-        features = self.layer(_within_reach(self, x))
+        features = self.layer(self._ball.draw_in(x))
         dtype = features.dtype
         bias = None if self.bias is None else self.bias.to(dtype)
         with full_precision(features.device):
             # DDP overwrites buffers in place, perhaps before this graph's backward pass.
             conditioner = self.conditioner.to(dtype, copy=True)
             return nn.functional.linear(features, self.weight.to(dtype) @ conditioner, bias)
+
+    @property
+    def _ball(self) -> "_Ball":
+        return _Ball(self.centre, self.inverse_reach)
+
+    def _open(self, data: Data, comm: Comm, refresh: bool) -> Shard:
+        return self.layer._open(data, comm, refresh)
+
+    def _compute(self, shard: Shard, refresh: bool) -> Fit:
+        """The layer's new state, and then the rest from a sample of the same rows."""
+        layer = self.layer._compute(shard, refresh)
+        assert layer.report is not None
+        size = max(_SAMPLE_ROWS, 4 * self.num_landmarks)
+        sample = in_memory(shard.sample(size, np.random.default_rng(0)))
+        ball = _ball_around(shard, limited=isinstance(self.layer.kernel, Stationary))
+        spectrum = Spectrum(_features(layer.map, ball, sample))
+        own = {**ball._asdict(), "conditioner": spectrum.conditioner()}
+        report = layer.report
+        if refresh and self.is_fitted:
+            old = _features(self.layer._map(sample.dtype), self._ball, sample)
+            old_map = self.conditioner.to(old) @ whole(self.weight).T.to(old)
+            weight, error = spectrum.carry(old_map, old @ old_map)
+            own["weight"] = weight.T
+            report = report._replace(alignment_error=error)
+        # The head keeps its dtype whatever the rows have, as DDP requires of parameters.
+        state = {name: move(value, self._device, self.centre.dtype) for name, value in own.items()}
+        return Fit(under("layer", layer.state) | state, report)
+
+    @property
+    def _wants_targets(self) -> bool:
+        return self.layer._wants_targets
+
+    def _drift(self, x: Tensor) -> Tensor:
+        return self.layer._drift(x)
+
+    def _learned_landmarks(self) -> list[Tensor]:
+        return self.layer._learned_landmarks()
 
     def _reset(self) -> None:
         super()._reset()
@@ -160,99 +195,35 @@ class KernelHead(Model):
 
     def _arguments(self) -> dict[str, Any]:
         own = {"out_features": self.out_features, "bias": self.bias is not None}
-        return arguments_of(self.layer) | own
+        return self.layer._arguments() | own
 
 
-class HeadFitter:
-    """Fits a head's layer, and then the rest of its state to a sample of the same rows."""
+class _Ball(NamedTuple):
+    """The region that a head's inputs are kept within."""
 
-    def __init__(self, head: KernelHead) -> None:
-        self._head, self._steps = head, layer_fitter(head.layer)
+    centre: Tensor
+    inverse_reach: Tensor  # one over the radius, or zero where there is no limit
 
-    @property
-    def wants_targets(self) -> bool:
-        """See `Fitter`."""
-        return self._steps.wants_targets
+    def draw_in(self, x: Tensor) -> Tensor:
+        """Dense rows in full precision, with those outside the ball moved to its surface."""
+        x = dense(x).to(working(x.dtype, self.centre.dtype))
+        offsets = x - self.centre
+        ratios = (offsets * self.inverse_reach.clone()).square().sum(1, keepdim=True)
+        return x - offsets * (1 - ratios.clamp(min=1).rsqrt())
 
-    def drift(self, x: Tensor) -> Tensor:
-        """See `Fitter`."""
-        return self._steps.drift(x)
 
-    def fit(self, data: Any, targets: Any, group: Group) -> None:
-        """Start afresh, but for the weights."""
-        with self._fitting(data, targets, group, None) as (shard, sample):
-            self._head.layer.fit(shard.rows, shard.targets, group=group)
-            self._condition(shard, sample)
-
-    def refresh(
-        self, data: Any, targets: Any, group: Group, optimizers: Iterable[Optimizer] = ()
-    ) -> Report:
-        """See `Fitter`. The alignment error is that of the head's outputs."""
-        head = self._head
-        with self._fitting(data, targets, group, column_names(head.layer)) as (shard, sample):
-            old = None
-            shard.comm.agree(fitted=head.is_fitted)
-            if head.is_fitted:
-                features = self._features(sample)
-                old_map = head.conditioner.to(features) @ whole(head.weight).T.to(features)
-                old = old_map, features @ old_map
-            report = self._steps.refresh(shard.rows, shard.targets, group, optimizers)
-            spectrum = self._condition(shard, sample)
-            if old is None:
-                return report
-            weight, error = spectrum.carry(*old)
-            self._store(shard, weight=weight.T)
-        return report._replace(alignment_error=error)
-
-    @contextmanager
-    def _fitting(
-        self, data: Any, targets: Any, group: Group, names: Names
-    ) -> Iterator[tuple[Shard, Rows]]:
-        """The checked rows, and a sample that all ranks share. A failure restores the head."""
-        head, device = self._head, self._head.centre.device
-        earlier = {name: value.clone() for name, value in head.state_dict().items()}
-        try:
-            with session(group, device) as comm, full_precision(device):
-                shard = self._steps.job(data, targets, comm, names=names).shard
-                count = max(_SAMPLE_ROWS, 4 * head.num_landmarks)
-                yield shard, in_memory(shard.sample(count, np.random.default_rng(0)))
-                remember_columns(head.layer, shard.column_names)
-        except BaseException:
-            head.load_state_dict(earlier)
-            raise
-
-    def _condition(self, shard: Shard, sample: Rows) -> Spectrum:
-        head = self._head
-        centre = shard.mean.to(sample.dtype)
+def _ball_around(shard: Shard, *, limited: bool) -> _Ball:
+    """A ball about the mean of all ranks' rows, half as wide again as the farthest of them."""
+    centre = shard.mean.to(shard.rows.dtype)
+    farthest = 0.0
+    if limited:
         distances = torch.cat([(x - centre).norm(dim=1) for x in _tiles(shard.rows)])
         farthest = float(shard.comm.gather(distances).max())
-        limited = farthest > 0 and isinstance(head.layer.kernel, Stationary)
-        inverse_reach = centre.new_tensor(1 / (_REACH * farthest) if limited else 0)
-        self._store(shard, centre=centre, inverse_reach=inverse_reach)
-        spectrum = Spectrum(self._features(sample))
-        self._store(shard, conditioner=spectrum.conditioner())
-        return spectrum
-
-    def _features(self, rows: Rows) -> Tensor:
-        head = self._head
-        return torch.cat([transform(head.layer, _within_reach(head, x)) for x in _tiles(rows)])
-
-    def _store(self, shard: Shard, **state: Tensor) -> None:
-        """Give every rank the first one's values. DDP needs a parameter to keep its dtype."""
-        for name, value in state.items():
-            own = getattr(self._head, name)
-            assign(self._head, name, shard.comm.broadcast(move(value, own.device, own.dtype)))
+    return _Ball(centre, centre.new_tensor(1 / (_REACH * farthest) if farthest else 0))
 
 
-fitter.register(KernelHead, HeadFitter)
-
-
-def _within_reach(head: KernelHead, x: Tensor) -> Tensor:
-    """Dense rows in full precision, with those beyond the head's reach drawn in to it."""
-    x = dense(x).to(working(x.dtype, head.centre.dtype))
-    offsets = x - head.centre
-    ratios = (offsets * head.inverse_reach.clone()).square().sum(1, keepdim=True)
-    return x - offsets * (1 - ratios.clamp(min=1).rsqrt())
+def _features(feature_map: FeatureMap, ball: _Ball, rows: Rows) -> Tensor:
+    return torch.cat([feature_map(ball.draw_in(x)) for x in _tiles(rows)])
 
 
 def _tiles(rows: Rows) -> Iterator[Tensor]:

@@ -8,19 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from .._data import RemembersColumns, admit
-from .._data.columns import Names
 from .._runtime import checks, memory, tracing
 from .._runtime.devices import supported
-from .._runtime.module import Model, assign, counter, reset
+from .._runtime.module import counter, reset
 from .._runtime.precision import default_device, fitting, full_precision, working
 from .._runtime.sharding import gathered, is_sharded, whole
 from ..kernels._base import Block
-from ..kernels._copies import follow_dtype, for_module, snapshot
+from ..kernels._copies import for_module, snapshot
 from ..kernels._feature_map import FeatureMap, map_dtype
-from ..kernels._hooks import bind, reach_of, route_for
 from ..kernels._names import KernelLike, as_kernel
 from ..kernels._routes import Route
 from . import padding
+from .fitting import Refreshable
 from .whitening import graph_whitening, whitening
 from .witness import Witness, checksum, kernel_state
 
@@ -36,7 +35,7 @@ class Settled:
     blocks: dict[torch.dtype, Block]  # the kernel bound to them, in each dtype that has come
 
 
-class LayerState(RemembersColumns, Model):
+class LayerState(RemembersColumns, Refreshable):
     """All of `NystromFeatures` but its fitting. The functions below are its internal interface.
 
     Whatever takes a look at values is done by `_settle`, once for each change of the state.
@@ -92,7 +91,8 @@ class LayerState(RemembersColumns, Model):
 
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, num_landmarks)`, in the input's floating dtype."""
-        return transform(self, x)
+        given = admit(x, self.in_features, self.projection.device, self._column_names)
+        return given.form.restore(self._map(given.source.dtype)(given.source))
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
@@ -115,6 +115,17 @@ class LayerState(RemembersColumns, Model):
         self._assign("indices", torch.full_like(self.indices, -1))
         self._assign("checksum", torch.zeros_like(self.checksum))
         self._column_names = self._settled = self._routes = None
+
+    def _learns(self) -> bool:
+        """Whether the landmarks or the kernel take gradients."""
+        return any(each.requires_grad for each in (self.landmarks, *self.kernel.parameters()))
+
+    def _has_parameters(self) -> bool:
+        return any(True for _ in self.parameters())
+
+    def _after_change(self) -> None:
+        self.kernel._follow(self.landmarks.dtype)
+        _after_load(self)
 
     def _map(self, dtype: torch.dtype) -> FeatureMap:
         own, kernel = tracing.own_tensors(self), self.kernel
@@ -148,9 +159,7 @@ class LayerState(RemembersColumns, Model):
         if not is_fitted:
             raise self._unfitted()
         dtype = map_dtype(dtype, projection)
-        block = self._bound(
-            landmarks, dtype, route_for(self.kernel, reach, dtype, landmarks.device)
-        )
+        block = self._bound(landmarks, dtype, self.kernel._route(reach, dtype, landmarks.device))
         return FeatureMap(self.kernel, landmarks, projection, dtype, block)
 
     def _graph_map(self, dtype: torch.dtype) -> FeatureMap:
@@ -162,13 +171,13 @@ class LayerState(RemembersColumns, Model):
         if recompute:
             projection = graph_whitening(kernel, landmarks, self.used, self.rotation)
         dtype = map_dtype(dtype, projection)
-        route = self._route(dtype) if known else route_for(kernel, None, dtype, landmarks.device)
+        route = self._route(dtype) if known else kernel._route(None, dtype, landmarks.device)
         block = self._bound(landmarks, dtype, route)
         return FeatureMap(kernel, landmarks, projection, dtype, block)
 
     def _graph_plan(self) -> tuple[bool, bool]:
         """Whether a graph may use the settled routes, and whether it must factorise for itself."""
-        learning = learns(self)
+        learning = self._learns()
         trainable = learning or len(list(self.parameters())) > 0
         if torch.compiler.is_dynamo_compiling():
             if tracing.COMPILER_PASSES_MODULES and not trainable:
@@ -197,8 +206,8 @@ class LayerState(RemembersColumns, Model):
                 projection = whitening(kernel, landmarks, self.used, self.rotation).projection
                 self._assign("projection", projection)
                 self._assign("checksum", current)
-            reach, device = reach_of(kernel, landmarks).tolist(), landmarks.device
-            single, double = (route_for(kernel, reach, each, device) for each in _DTYPES)
+            reach, device = kernel._reach(landmarks).tolist(), landmarks.device
+            single, double = (kernel._route(reach, each, device) for each in _DTYPES)
             tensors, settings = kernel_state(kernel)
             witness = Witness([*tensors, self.landmarks, self.used, self.checksum], settings)
         self._routes = single, double
@@ -211,12 +220,12 @@ class LayerState(RemembersColumns, Model):
 
     def _route(self, dtype: torch.dtype) -> Route:
         if self._routes is None:
-            return route_for(self.kernel, None, dtype, self.projection.device)
+            return self.kernel._route(None, dtype, self.projection.device)
         return self._routes[_DTYPES.index(dtype)]
 
     def _bound(self, landmarks: Tensor, dtype: torch.dtype, route: Route) -> Block:
         with full_precision(landmarks.device):
-            return bind(self.kernel, landmarks.to(dtype), None, route)
+            return self.kernel._bind(landmarks.to(dtype), None, route)
 
     def _trimmed(self) -> dict[str, Tensor]:
         state = {name: whole(getattr(self, name)).detach() for name in padding.NAMES}
@@ -233,48 +242,10 @@ class LayerState(RemembersColumns, Model):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
         if prefix + "landmarks" in state_dict:
-            follow_dtype(self.kernel, self.landmarks.dtype)
+            self.kernel._follow(self.landmarks.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_settled": None}
-
-
-def feature_map(layer: LayerState, dtype: torch.dtype) -> FeatureMap:
-    """The layer's map as it is now, for rows of `dtype`."""
-    return layer._map(dtype)
-
-
-def transform(layer: LayerState, x: Any, weight: Tensor | None = None) -> Tensor:
-    """The features of any source, times `weight` if it is given, without forming them."""
-    given = admit(x, layer.in_features, layer.projection.device, layer._column_names)
-    features = layer._map(given.source.dtype)
-    features = features if weight is None else features.then(weight)
-    return given.form.restore(features(given.source))
-
-
-def learns(layer: LayerState) -> bool:
-    """Whether the landmarks or the kernel take gradients."""
-    return any(each.requires_grad for each in (layer.landmarks, *layer.kernel.parameters()))
-
-
-def column_names(module: RemembersColumns) -> Names:
-    """The names of the fitted columns, if they had any."""
-    return module._column_names
-
-
-def remember_columns(module: RemembersColumns, names: Names) -> None:
-    """Keep the names of the columns of a fit that has succeeded."""
-    module._column_names = names
-
-
-def store(layer: LayerState, names: Names, **state: Tensor) -> None:
-    """Overwrite the state. The projection given must be that of the landmarks and kernel."""
-    for name, value in state.items():
-        assign(layer, name, value)
-    follow_dtype(layer.kernel, layer.landmarks.dtype)
-    assign(layer, "checksum", checksum(layer.kernel, layer.landmarks, layer.used))
-    remember_columns(layer, names)
-    layer._settle()
 
 
 def _after_load(layer: LayerState, keys: Any = None) -> None:
@@ -282,7 +253,7 @@ def _after_load(layer: LayerState, keys: Any = None) -> None:
     layer._settled = layer._routes = None
     tensors = [*layer.parameters(), *layer.buffers()]
     at_hand = not any(each.is_meta or is_sharded(each) for each in tensors)
-    fixed = not (learns(layer) or tracing.hides_parameters(layer))
+    fixed = not (layer._learns() or tracing.hides_parameters(layer))
     if at_hand and fixed and layer.is_fitted:
         layer._settle()
 

@@ -10,7 +10,6 @@ from .._runtime.precision import full_precision, widest
 from ..kernels import Kernel
 from ..kernels._base import dense
 from ..kernels._feature_map import FeatureMap
-from ..kernels._hooks import bind, reach_of, route_for, takes_any_dtype
 from ..kernels._routes import Reach, Route
 
 _ATTEMPTS = 12
@@ -30,12 +29,12 @@ def whitening(
     """A checked result. Unless the first attempt fails, it takes one read from the device."""
     dtype, device = landmarks.dtype, landmarks.device
     # Learned landmarks may drift together. A ridge of one rounding error keeps L finite.
-    ridge, route = torch.finfo(dtype).eps, route_for(kernel, None, dtype, device)
+    ridge, route = torch.finfo(dtype).eps, kernel._route(None, dtype, device)
     for _ in range(_ATTEMPTS):
         cholesky, failure = _factor(kernel, landmarks, rank, ridge, route)
-        facts = torch.stack([failure.to(dtype), rank.to(dtype), *reach_of(kernel, landmarks)])
+        facts = torch.stack([failure.to(dtype), rank.to(dtype), *kernel._reach(landmarks)])
         failed, used, *reach = facts.tolist()
-        needed = route_for(kernel, reach, dtype, device)
+        needed = kernel._route(reach, dtype, device)
         if used < 0 or not (failed or needed > route):
             return Whitening(_solved(cholesky.to(dtype), rank, rotation), reach, used >= 0)
         ridge, route = (ridge, needed) if needed > route else (16 * ridge, route)
@@ -50,12 +49,12 @@ def graph_whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor, rotation: T
     dtype, device = landmarks.dtype, landmarks.device
     rounding = torch.finfo(_gram_dtype(kernel, landmarks)).eps
     ridge = max(torch.finfo(dtype).eps, 16 * int(landmarks.shape[0]) * rounding)
-    cholesky, _ = _factor(kernel, landmarks, rank, ridge, route_for(kernel, None, dtype, device))
+    cholesky, _ = _factor(kernel, landmarks, rank, ridge, kernel._route(None, dtype, device))
     return _solved(cholesky.to(dtype), rank, rotation)
 
 
 def _gram_dtype(kernel: Kernel, landmarks: Tensor) -> torch.dtype:
-    return widest(landmarks.device) if takes_any_dtype(kernel) else landmarks.dtype
+    return widest(landmarks.device) if kernel._is_built_in() else landmarks.dtype
 
 
 def _in_use(matrix: Tensor, rank: Tensor) -> Tensor:
@@ -67,7 +66,7 @@ def _factor(
 ) -> tuple[Tensor, Tensor]:
     points, used = landmarks.to(_gram_dtype(kernel, landmarks)), _in_use(landmarks, rank)
     with full_precision(points.device):
-        gram = dense(bind(kernel, points, None, route)(points))
+        gram = dense(kernel._bind(points, None, route)(points))
         gram = torch.where(used[:, None] & used, gram, 0).to(widest(points.device))
         scale = gram.detach().diagonal().max().clamp(min=torch.finfo(landmarks.dtype).tiny)
         padded = gram + torch.diag(torch.where(used, ridge * scale, scale))

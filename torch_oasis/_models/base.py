@@ -1,23 +1,21 @@
 """Models that are fitted in closed form on a layer's features."""
 
-import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._data import Input, Needs, RemembersColumns, Shard, admit
-from .._fitting.job import Job
-from .._layer import NystromFeatures, column_names, feature_map, layer_fitter
-from .._layer.state import learns
+from .._layer import Data, Fit, Fittable, NystromFeatures
+from .._layer.compute import select_for
 from .._runtime import memory
-from .._runtime.comm import Group
+from .._runtime.comm import Comm
+from .._runtime.install import State, under
 from .._runtime.linalg import add_gram, spans, symmetric
-from .._runtime.module import Model, describe
-from .._runtime.precision import full_precision, widest
-from .._runtime.session import session
+from .._runtime.module import describe
+from .._runtime.precision import widest
 from ..kernels._feature_map import FeatureMap
 from ..kernels._precomputed import Precomputed
 from .weights import as_repeated
@@ -30,13 +28,14 @@ class Features(NamedTuple):
     """A shard and its features: those that selection left, or else a tile at a time."""
 
     shard: Shard
-    layer: NystromFeatures
+    map: FeatureMap  # from rows to features; it has the fitted kernel
+    rank: int  # the number of landmarks in use
     kept: Tensor | None = None
 
     @property
-    def map(self) -> FeatureMap:
-        """From rows to features."""
-        return feature_map(self.layer, self.shard.rows.dtype)
+    def width(self) -> int:
+        """The number of features, m."""
+        return self.map.projection.shape[1]
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """Each tile's place and features, which are read-only."""
@@ -50,7 +49,7 @@ class Features(NamedTuple):
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         """Φᵀ · weights, for this rank's rows."""
-        total = self.zeros(self.layer.num_landmarks)
+        total = self.zeros(self.width)
         for span, tile in self.tiles():
             total.addmv_(tile.to(total.dtype).T, weights[span])
         return total
@@ -67,7 +66,7 @@ class Features(NamedTuple):
             dtype: That of the products. By default it is float64 on the CPU alone, where that
                 costs only twice as much. Long sums are always in the widest dtype.
         """
-        rows, m = self.shard.rows, self.layer.num_landmarks
+        rows, m = self.shard.rows, self.width
         dtype = dtype or (widest(rows.device) if rows.device.type == "cpu" else rows.dtype)
         size = m + (0 if beside is None else beside.shape[1])
         total = memory.zeros(size, size, widest(rows.device), rows.device)
@@ -91,9 +90,13 @@ class Features(NamedTuple):
         return self.shard.mean.new_zeros(shape)
 
 
-class OnFeatures(RemembersColumns, Model):
-    """A model on top of a `NystromFeatures` layer, which it fits first if need be."""
+class OnFeatures(RemembersColumns, Fittable):
+    """A model on top of a `NystromFeatures` layer, which it fits first if need be.
 
+    A subclass writes `_solve`.
+    """
+
+    _needs: ClassVar[Needs] = None  # the targets that a fit takes
     # State that is stored in the dtype which the fit gave it, rather than in that of the rows.
     _own_precision: tuple[str, ...] = ()
 
@@ -112,42 +115,35 @@ class OnFeatures(RemembersColumns, Model):
         for name in names:
             self.register_buffer(name, self.layer.landmarks.new_zeros(0))
 
-    @contextmanager
-    def _fitting(
-        self,
-        x: Any,
-        group: Group,
-        y: Any = None,
-        needs: Needs = None,
-        weights: Any = None,
-        *,
-        keep: bool = True,
-    ) -> Iterator[tuple[Features, dict[str, Tensor]]]:
-        """Yields the features and a dict for the new state, which is stored only on success.
+    def _open(self, data: Data, comm: Comm, refresh: bool) -> Shard:
+        layer = self.layer
+        comm.agree(model=describe(self), fitted=layer.is_fitted)
+        # A fitted layer's rule has no more use for targets.
+        options = replace(layer._options, method="oasis") if layer.is_fitted else layer._options
+        return layer._open_for(
+            data, comm, options, needs=self._needs, match_columns=layer.is_fitted
+        )
 
-        Args:
-            keep: Whether the features that selection leaves are worth their memory.
-        """
-        state: dict[str, Tensor] = {}
-        device, fitted = self.layer.landmarks.device, self.layer.is_fitted
-        with session(group, device) as comm, full_precision(device):
-            comm.agree(model=describe(self), fitted=fitted)
-            layer = self.layer if fitted else copy.deepcopy(self.layer)
-            # A fitted layer's rule has no more use for targets.
-            rule: dict[str, Any] = {"method": "oasis"} if fitted else {}
-            steps, names = layer_fitter(layer), column_names(layer) if fitted else None
-            job = steps.job(x, y, comm, needs=needs, weights=weights, names=names, **rule)
-            shard = job.shard
-            kept = None if fitted else _select(layer, job, keep)
-            yield Features(shard, layer, kept), state
-            # Factorisations differ in their last bits, and signs, between unlike machines.
-            state.update({name: comm.broadcast(value) for name, value in state.items()})
-        if not fitted:
-            self.layer.load_state_dict(layer.state_dict())
-        self._column_names = shard.column_names
-        for name, value in state.items():
+    def _compute(self, shard: Shard, refresh: bool) -> Fit:
+        layer = self.layer
+        if layer.is_fitted:
+            state: State = {}
+            features = Features(shard, layer._map(shard.rows.dtype), layer.rank)
+        else:
+            state, features = _select(layer, shard, self._reads_features)
+        for name, value in self._solve(features).items():
             narrow = value.is_floating_point() and name not in self._own_precision
-            self._assign(name, value.to(shard.rows.dtype) if narrow else value)
+            state[name] = value.to(shard.rows.dtype) if narrow else value
+        return Fit(state | {"_column_names": shard.column_names})
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        """The model's own state, from the features of the rows."""
+        raise NotImplementedError
+
+    @property
+    def _reads_features(self) -> bool:
+        """Whether the features that selection leaves are worth their memory."""
+        return True
 
     def _admit(self, x: Any, *, finite: bool = False) -> Input:
         """The checked input of a fitted model."""
@@ -160,7 +156,7 @@ class OnFeatures(RemembersColumns, Model):
 
     def _linear(self, given: Input, weight: Tensor) -> Tensor:
         """The matrix `layer(x) @ weight`, without forming the features."""
-        return feature_map(self.layer, given.source.dtype).then(weight)(given.source)
+        return self.layer._map(given.source.dtype).then(weight)(given.source)
 
     def _trimmed(self) -> dict[str, Tensor]:
         """Matrices with a row for each feature, without the zeros of the layer's unused slots."""
@@ -179,14 +175,15 @@ class OnFeatures(RemembersColumns, Model):
         return {"layer": self.layer}
 
 
-def _select(layer: NystromFeatures, job: Job, keep: bool) -> Tensor | None:
-    """Fit the layer, and return the rows' features if selection has them and they are wanted."""
+def _select(layer: NystromFeatures, shard: Shard, keep: bool) -> tuple[State, Features]:
+    """The state of an unfitted layer for these rows, and their features."""
     numbers = None
+    counted = shard
     # A precomputed matrix has no bandwidth to weigh, and must stay square.
-    if job.shard.weights is not None and not isinstance(job.kernel, Precomputed):
-        job.shard, numbers = as_repeated(job.shard)
-    selection, features = job.select(padded=keep)
-    if numbers is not None and selection.indices is not None:
-        selection.indices = numbers[selection.indices]
-    layer_fitter(layer).install(selection, job.shard.comm)
-    return features if keep and numbers is None and not learns(layer) else None
+    if shard.weights is not None and not isinstance(layer.kernel, Precomputed):
+        counted, numbers = as_repeated(shard)
+    fit = select_for(layer, counted, layer._options, keep_features=keep and numbers is None)
+    if numbers is not None:  # rows of no weight were dropped, and still count in the indices
+        indices = fit.state["indices"]
+        fit.state["indices"] = numbers[indices].where(indices >= 0, -1)
+    return under("layer", fit.state), Features(shard, fit.map, fit.selection.rank, fit.features)

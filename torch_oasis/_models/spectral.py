@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._data import Input, decidable
-from .._layer import NystromFeatures
+from .._layer import Data, NystromFeatures
 from .._runtime import checks
 from .._runtime.comm import Group
 from .._runtime.linalg import inverse_lengths
@@ -57,16 +57,18 @@ class KernelEigen(_Spectral):
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the kernel matrix of `x`."""
-        with self._fitting(x, group) as (features, state):
-            if self.orthonormal:
-                gram = features.gram()
-            else:  # the paper's formula is the same decomposition, of the landmarks' rows alone
-                layer = features.layer
-                rows = features.map(layer.landmarks[: layer.rank]).to(features.zeros().dtype)
-                gram = rows.T @ rows * (features.shard.total / max(layer.rank, 1))
-            values, vectors = top_eigenpairs(gram, self.num_components)
-            state |= {"eigenvalues": values, "weight": vectors * inverse_lengths(values)}
+        self._fit(Data(x), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        if self.orthonormal:
+            gram = features.gram()
+        else:  # the paper's formula is the same decomposition, of the landmarks' rows alone
+            landmarks = features.map.landmarks[: features.rank]
+            rows = features.map(landmarks).to(features.zeros().dtype)
+            gram = rows.T @ rows * (features.shard.total / max(features.rank, 1))
+        values, vectors = top_eigenpairs(gram, self.num_components)
+        return {"eigenvalues": values, "weight": vectors * inverse_lengths(values)}
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` eigenvectors, extended to any points."""
@@ -105,13 +107,15 @@ class KernelPCA(_Spectral):
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the components of `x`."""
-        with self._fitting(x, group) as (features, state):
-            products = features.gram(beside=features.zeros(features.shard.rows.count, 1) + 1)
-            gram, total = products[:-1, :-1], products[-1, :-1]
-            mean = total / features.shard.total
-            values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
-            state |= {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
+        self._fit(Data(x), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        products = features.gram(beside=features.zeros(features.shard.rows.count, 1) + 1)
+        gram, total = products[:-1, :-1], products[-1, :-1]
+        mean = total / features.shard.total
+        values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
+        return {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` projections."""
@@ -152,21 +156,23 @@ class DiffusionMap(_Spectral):
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the walk on `x`."""
-        with self._fitting(x, group) as (features, state):
-            gram, pull, volume, floor = _walk(features, self.alpha)
-            # The constant eigenvector is known. Removing it first keeps it out of the embedding
-            # even when the graph falls apart and its eigenvalue is repeated.
-            constant = unit_rows(pull)
-            deflate = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-            deflate.addr_(constant, constant, alpha=-1)
-            values, vectors = top_eigenpairs(deflate @ gram @ deflate, self.num_components)
-            weight = vectors * (volume.sqrt() * values**self.time * inverse_lengths(values))
-            state |= {
-                "eigenvalues": values,
-                "weight": torch.column_stack([weight, pull]),
-                "floor": floor,
-            }
+        self._fit(Data(x), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        gram, pull, volume, floor = _walk(features, self.alpha)
+        # The constant eigenvector is known. Removing it first keeps it out of the embedding
+        # even when the graph falls apart and its eigenvalue is repeated.
+        constant = unit_rows(pull)
+        deflate = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        deflate.addr_(constant, constant, alpha=-1)
+        values, vectors = top_eigenpairs(deflate @ gram @ deflate, self.num_components)
+        weight = vectors * (volume.sqrt() * values**self.time * inverse_lengths(values))
+        return {
+            "eigenvalues": values,
+            "weight": torch.column_stack([weight, pull]),
+            "floor": floor,
+        }
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` diffusion coordinates. Points out of reach get a warning."""
@@ -205,14 +211,16 @@ class SpectralClustering(_Spectral):
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the clusters of `x`."""
-        with self._fitting(x, group) as (features, state):
-            gram, *_ = _walk(features, alpha=0)
-            values, vectors = top_eigenpairs(gram, self.num_clusters)
-            weight = vectors * inverse_lengths(values)
-            embedding = unit_rows(features.times(weight))
-            centroids = fit_centroids(embedding, self.num_clusters, features.shard.comm, self.seed)
-            state |= {"eigenvalues": values, "weight": weight, "centroids": centroids}
+        self._fit(Data(x), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        gram, *_ = _walk(features, alpha=0)
+        values, vectors = top_eigenpairs(gram, self.num_clusters)
+        weight = vectors * inverse_lengths(values)
+        embedding = unit_rows(features.times(weight))
+        centroids = fit_centroids(embedding, self.num_clusters, features.shard.comm, self.seed)
+        return {"eigenvalues": values, "weight": weight, "centroids": centroids}
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_clusters)` embedding, with rows of unit length."""

@@ -38,6 +38,9 @@ class Fitted(KeepsIntegers):
             own = getattr(self, name)
             self._assign(name, own.new_zeros((0,) * max(own.ndim, 1)))
 
+    def _after_change(self) -> None:
+        """Called once a fit has installed its state."""
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Casts never go below float32, and `to_empty` leaves no uninitialised state."""
         emptying, was_on_meta = _empties(fn), _is_on_meta(self)
@@ -213,11 +216,6 @@ class Model(Fitted):
 M = TypeVar("M", bound=Model)
 
 
-def assign(module: Fitted, name: str, value: Tensor) -> None:
-    """Overwrite a module's state in place, widening or resizing it where its class allows."""
-    module._assign(name, value)
-
-
 def reset(module: nn.Module) -> None:
     """Give every `Fitted` module in this one the state of a new one. Users' own are left alone."""
     for each in module.modules():
@@ -235,11 +233,6 @@ def _empties(fn: Callable[[Tensor], Tensor]) -> bool:
         return not fn(torch.empty(0, device="meta")).is_meta
     except RuntimeError:
         return False
-
-
-def arguments_of(module: Fitted) -> dict[str, Any]:
-    """The arguments that would construct the module again."""
-    return module._arguments()
 
 
 def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
@@ -290,7 +283,7 @@ def describe(value: Any) -> Any:
     is_ours = isinstance(value, Model) or type(value) is Fitted._classes.get(name)
     if not is_ours:
         return {"class": "Function", "name": name}
-    arguments = arguments_of(cast(Fitted, value))
+    arguments = cast(Fitted, value)._arguments()
     return {"class": name} | {key: describe(each) for key, each in arguments.items()}
 
 

@@ -23,24 +23,25 @@ def whole(tensor: Any) -> Tensor:
     return gathered
 
 
-def overwrite(tensor: Any, value: Tensor) -> None:
-    """Copy a whole value into a tensor, or into this rank's part of a sharded one."""
-    if is_sharded(tensor) and not is_sharded(value):
-        from torch.distributed.tensor import distribute_tensor
+def sharded_like(tensor: Any, value: Tensor) -> Tensor:
+    """This rank's part of a whole value if `tensor` is sharded, and otherwise the value itself."""
+    if not is_sharded(tensor) or is_sharded(value):
+        return value
+    from torch.distributed.tensor import distribute_tensor
 
-        value = distribute_tensor(
-            value.detach().to(tensor.dtype), tensor.device_mesh, tensor.placements
-        )
+    return distribute_tensor(value.detach().to(tensor.dtype), tensor.device_mesh, tensor.placements)
+
+
+def overwrite(tensor: Tensor, value: Tensor) -> None:
+    """Copy a whole value into a tensor, or into this rank's part of a sharded one."""
+    value = sharded_like(tensor, value)
     with torch.inference_mode(tensor.is_inference()), torch.no_grad():
         tensor.copy_(value)
 
 
 @contextmanager
-def gathered(module: nn.Module, *, write: bool = False) -> Iterator[None]:
-    """Put whole copies in place of a module's sharded parameters for a while.
-
-    With `write`, what the copies hold after a success goes back into the shards.
-    """
+def gathered(module: nn.Module) -> Iterator[None]:
+    """Put whole copies in place of a module's sharded parameters for a while."""
     sharded = [
         (owner, name, parameter)
         for owner in module.modules()
@@ -53,8 +54,6 @@ def gathered(module: nn.Module, *, write: bool = False) -> Iterator[None]:
                 copy = nn.Parameter(whole(parameter).clone(), parameter.requires_grad)
             setattr(owner, name, copy)
         yield
-        for owner, name, parameter in sharded if write else ():
-            overwrite(parameter, getattr(owner, name))
     finally:
         for owner, name, parameter in sharded:
             setattr(owner, name, parameter)

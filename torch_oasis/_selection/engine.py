@@ -10,7 +10,6 @@ from torch import Tensor
 from .._data import Shard
 from .._runtime.progress import progress_bar
 from ..kernels import Kernel
-from ..kernels._hooks import cheaper_form, note_landmarks
 from .diagnosis import diagnose
 from .options import Options
 from .plan import plan
@@ -45,7 +44,7 @@ def select(
     rule_type, capacity = RULES[options.method], min(options.num_landmarks, shard.total)
     columns = options.num_landmarks if padded else capacity
     cheaper_kernel, cheaper = (
-        cheaper_form(kernel, shard) if rule_type.picks_rows else (kernel, shard)
+        kernel._for_selection(shard) if rule_type.picks_rows else (kernel, shard)
     )
     working = rule_type.working_bytes(cheaper, capacity)
     run = Run(
@@ -65,7 +64,7 @@ def select(
         points = run.basis.points().narrow_copy(0, 0, rank)
     else:
         points = shard.look_up(indices, shard.rows.take)
-    note_landmarks(kernel, indices)
+    kernel._after_selection(indices)
     cholesky = run.basis.cholesky[:rank, :rank].contiguous()
     peaks, traces = (
         cholesky.new_tensor(each[1 : rank + 1] / (each[0] or 1))

@@ -13,7 +13,6 @@ from .._runtime.linalg import invert
 from .._runtime.precision import fitting, full_precision, working
 from ..kernels import Kernel
 from ..kernels._feature_map import FeatureMap
-from ..kernels._hooks import bind
 
 StopReason = Literal["num_landmarks", "tol", "trace_tol", "time_limit", "exhausted"]
 
@@ -62,7 +61,7 @@ class Selection:
     def features(self, x: Any) -> Tensor:
         """The `(n, rank)` features Φ = C L⁻ᵀ, for which Φ Φᵀ is the Nyström approximation."""
         given = self._admit(x)
-        return given.form.shaped(map_of(self, given.source.dtype)(given.source))
+        return given.form.shaped(self._feature_map(given.source.dtype)(given.source))
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
@@ -70,7 +69,7 @@ class Selection:
         It is differentiable, never negative and zero at a landmark, so it scores novelty.
         """
         given = self._admit(x)
-        return given.form.restore(map_of(self, given.source.dtype).residuals(given.source))
+        return given.form.restore(self._feature_map(given.source.dtype).residuals(given.source))
 
     def columns(self, x: Any) -> Tensor:
         """The paper's C: the `(n, rank)` kernel values, sparse for a sparse precomputed kernel."""
@@ -81,7 +80,7 @@ class Selection:
             return given.form.shaped(self.cholesky.new_zeros(count, self.rank, dtype=dtype))
         tiles = [source] if isinstance(source, Tensor) else (t for _, t in source.tiles(4096))
         with full_precision(self.cholesky.device):
-            block = bind(self.kernel, self._points.to(dtype))
+            block = self.kernel._bind(self._points.to(dtype))
             parts = [block(tile.to(dtype)) for tile in tiles]
         return given.form.shaped(parts[0] if len(parts) == 1 else torch.cat(parts))
 
@@ -95,6 +94,10 @@ class Selection:
         with fitting(), full_precision(self.cholesky.device):
             return invert(self.cholesky).T.contiguous()
 
+    def _feature_map(self, dtype: torch.dtype) -> FeatureMap:
+        """The map from rows of `dtype` to their features."""
+        return FeatureMap(self.kernel, self._points, self._projection, dtype)
+
     def _admit(self, x: Any) -> Input:
         return admit(x, self._points.shape[1], self.cholesky.device, self._column_names)
 
@@ -102,18 +105,3 @@ class Selection:
         return (
             f"Selection(rank={self.rank}, stop_reason={self.stop_reason!r}, kernel={self.kernel})"
         )
-
-
-def map_of(selection: Selection, dtype: torch.dtype) -> FeatureMap:
-    """The selection's feature map, for rows of `dtype`."""
-    return FeatureMap(selection.kernel, selection._points, selection._projection, dtype)
-
-
-def names_of(selection: Selection) -> Names:
-    """The names of the fitted columns, if they had any."""
-    return selection._column_names
-
-
-def name_columns(selection: Selection, names: Names) -> None:
-    """Have later tables matched to these columns."""
-    selection._column_names = names

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._layer import fitter
 from .._runtime.devices import move
 from .._runtime.precision import HOST, working
 from .batches import IGNORED_LABEL, batch_size, rolled
@@ -144,7 +143,7 @@ class Collector:
         assert self.found is not None
         columns = [x.reshape(-1, x.shape[-1])]
         counts = self._counted(batch, call, x)
-        if fitter(self._layers[self.found]).wants_targets:
+        if self._layers[self.found]._wants_targets:
             y = _beside(x, self._runner.targets_of(batch))
             try:
                 y = row_targets(y, self._places(batch, call, x, len(y)))

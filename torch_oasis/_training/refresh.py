@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import Dataset
 
-from .._layer import fitter
 from .._runtime import checks
 from .._runtime.comm import Comm, Group
 from .batches import Entry, Inputs
@@ -145,12 +144,12 @@ def _refresh(
     figures = {}
     if tolerated is not None and layer.is_fitted:
         with comm.shared_failure():
-            traces = fitter(layer).drift(x)
+            traces = layer._drift(x)
         unexplained, total = comm.sum(traces).tolist()
         figures["fresh_residual"] = unexplained / (total or 1)
         if figures["fresh_residual"] <= tolerated:
             return figures
-    return figures | fitter(layer).refresh(x, y, comm.group, optimizers)._asdict()
+    return figures | layer._refresh(x, y, comm.group, optimizers)._asdict()
 
 
 def _check(model: nn.Module, loader: Any) -> None:

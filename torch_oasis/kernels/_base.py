@@ -61,16 +61,24 @@ class Kernel(Fitted):
         variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
         return [each.name for each in found if each.kind not in variadic]
 
-    # The package calls the methods below through `_hooks` and `_copies`, which describe them.
+    # What the rest of the package asks of a kernel. Users' subclasses need none of it.
 
     def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
+        """Do the work that depends on `y` alone once, ahead of many tiles of `x`.
+
+        Args:
+            origin: A point amid the data, for kernels that gain accuracy by centring.
+            route: From `_route`. With it, no value is read from the device.
+        """
         y = dense(y)
         return dense_only(lambda x: self(x, y).to(x.dtype))
 
     def _reach(self, y: Tensor) -> Tensor:
+        """The `Reach` of `y`, still on the device, so that it can be read with other values."""
         return y.new_zeros(2)
 
     def _route(self, reach: Reach | None, dtype: torch.dtype, device: torch.device) -> Route:
+        """How to compute distances to landmarks of that reach, in kernels that have any."""
         return Route.PLAIN
 
     def _formula(self, y: Tensor) -> Formula | None:
@@ -78,18 +86,24 @@ class Kernel(Fitted):
         return None
 
     def _fit(self, shard: Shard) -> None:
-        pass
+        """Set whatever depends on the data, such as an automatic bandwidth."""
 
     def _for_selection(self, shard: Shard) -> tuple[Kernel, Shard]:
+        """An equivalent kernel and rows, for kernels that have a cheaper form on their own data."""
         return self, shard
 
     def _after_selection(self, indices: Tensor | None) -> None:
-        pass
+        """Learn which of the fitted rows became landmarks."""
 
     def _follow(self, dtype: torch.dtype) -> None:
+        """Give built-in parameters their module's dtype, as FSDP allows a model only one."""
         for child in self.children():
             if isinstance(child, Kernel):
                 child._follow(dtype)
+
+    def _is_built_in(self) -> bool:
+        """Whether all its code is ours. A user's may hold weights, and so takes one dtype."""
+        return all(isinstance(each, BuiltIn) and not each._overridden for each in self.modules())
 
 
 class BuiltIn(Kernel, ABC):

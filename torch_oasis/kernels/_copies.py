@@ -5,20 +5,16 @@ import copy
 import torch
 from torch import Tensor
 
+from .._runtime.install import State
 from .._runtime.sharding import gathered
-from ._base import Kernel
+from ._base import BuiltIn, Kernel
 
 
 def for_module(kernel: Kernel, like: Tensor) -> Kernel:
     """Parameters are shared, as with any submodule. Fitted state is each module's own."""
     own = kernel if list(kernel.parameters()) else snapshot(kernel)
-    follow_dtype(own, like.dtype)
+    own._follow(like.dtype)
     return own.to(like.device)
-
-
-def follow_dtype(kernel: Kernel, dtype: torch.dtype) -> None:
-    """Give built-in parameters their module's dtype, as FSDP allows a model only one."""
-    kernel._follow(dtype)
 
 
 def snapshot(kernel: Kernel) -> Kernel:
@@ -29,9 +25,10 @@ def snapshot(kernel: Kernel) -> Kernel:
         return copy.deepcopy(kernel).requires_grad_(False)
 
 
-def adopt(kernel: Kernel, fitted: Kernel) -> None:
-    """Take over what a fit changed in a `snapshot`, which is never a parameter."""
-    if fitted is not kernel:
-        trained = dict(kernel.named_parameters(remove_duplicate=False))
-        state = {key: each for key, each in fitted.state_dict().items() if key not in trained}
-        kernel.load_state_dict(state, strict=False)
+def fitted_state(kernel: Kernel) -> State:
+    """What a fit may have changed in a `snapshot`: the buffers of the built-in kernels."""
+    state: State = {}
+    for path, part in kernel.named_modules():
+        if isinstance(part, BuiltIn):
+            state.update(part.named_buffers(path, recurse=False))
+    return {key: value for key, value in state.items() if "_integer_" not in key}

@@ -12,13 +12,12 @@ from .._native import Formula, Fused
 from .._runtime.linalg import times_upper
 from .._runtime.precision import full_precision
 from ._base import Block, Kernel
-from ._hooks import bind, takes_any_dtype
 
 
 def formula_of(kernel: Kernel, points: Tensor) -> Formula | None:
     """What the core is to compute for rows like these, unless the kernel is the user's own."""
     with torch.no_grad():
-        return kernel._formula(points) if takes_any_dtype(kernel) else None
+        return kernel._formula(points) if kernel._is_built_in() else None
 
 
 class Columns:
@@ -56,7 +55,7 @@ class Columns:
 
     @cached_property
     def _block(self) -> Block:
-        return bind(self._kernel, self._points, self._origin)
+        return self._kernel._bind(self._points, self._origin)
 
 
 class Expansion:

@@ -12,7 +12,6 @@ from .._runtime.precision import full_precision, widest, working
 from .._runtime.tracing import is_exported, is_traced, needs_gradient
 from ._base import Block, Kernel, dense
 from ._expansion import Expansion
-from ._hooks import bind, takes_any_dtype
 
 # From here on, a batch on the CPU repays the set-up of an `Expansion`.
 _MANY_ROWS = 256
@@ -34,13 +33,13 @@ class FeatureMap:
         block: Block | None = None,
     ) -> None:
         self.dtype = dtype = map_dtype(dtype, projection)
-        self._kernel, self._block = kernel, block
-        self._landmarks, self.projection = _cast(landmarks, dtype), _cast(projection, dtype)
+        self.kernel, self._block = kernel, block
+        self.landmarks, self.projection = _cast(landmarks, dtype), _cast(projection, dtype)
 
     @property
     def in_features(self) -> int:
         """The width of the rows that it takes."""
-        return self._landmarks.shape[1]
+        return self.landmarks.shape[1]
 
     def __call__(self, x: Tensor | Rows) -> Tensor:
         """The features of a matrix, in tiles unless autograd or a compiler needs it whole."""
@@ -50,7 +49,7 @@ class FeatureMap:
         if is_traced(x) or 0 < len(x) < _MANY_ROWS or (len(x) and self._is_followed(x)):
             return self._at_once(x)
         rows = in_memory(x)
-        if not rows.count or (x.is_cpu and takes_any_dtype(self._kernel)):
+        if not rows.count or (x.is_cpu and self.kernel._is_built_in()):
             return self.of(rows)
         # An `Expansion` would wait for a device, and has nothing to offer a user's own kernel.
         result = self.projection.new_empty(rows.count, self.projection.shape[1])
@@ -64,7 +63,7 @@ class FeatureMap:
             if self._block is None:
                 if not projection.shape[0]:
                     return projection.new_zeros(x.shape[0], projection.shape[1])
-                self._block = bind(self._kernel, self._landmarks)
+                self._block = self.kernel._bind(self.landmarks)
             values = dense(self._block(x))
             if values.requires_grad and not (projection.requires_grad or is_exported(x)):
                 # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
@@ -86,10 +85,10 @@ class FeatureMap:
 
     def _unexplained(self, x: Tensor, features: Tensor) -> Tensor:
         with full_precision(x.device):
-            return (self._kernel.diag(x) - features.square().sum(1)).clamp(min=0)
+            return (self.kernel.diag(x) - features.square().sum(1)).clamp(min=0)
 
     def _is_followed(self, x: Tensor) -> bool:
-        inputs = (x, self._landmarks, self.projection, *self._kernel.parameters())
+        inputs = (x, self.landmarks, self.projection, *self.kernel.parameters())
         return is_traced(x) or needs_gradient(*inputs)
 
     def then(self, weight: Tensor) -> "FeatureMap":
@@ -97,7 +96,7 @@ class FeatureMap:
         with full_precision(weight.device):
             wide = widest(weight.device)
             projection = (self.projection.to(wide) @ weight.to(wide)).to(self.dtype)
-        return FeatureMap(self._kernel, self._landmarks, projection, self.dtype, self._block)
+        return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self._block)
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
@@ -113,7 +112,7 @@ class FeatureMap:
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features, without gradients. The space is reused."""
         projection, height = self.projection.detach(), self._height(rows)
-        expansion = Expansion(self._kernel, self._landmarks, projection)
+        expansion = Expansion(self.kernel, self.landmarks, projection)
         as_they_are = (rows.dtype, rows.device) == (self.dtype, projection.device)
         if result is not None and expansion.is_fused and as_they_are:
             height = rows.tallest(height)

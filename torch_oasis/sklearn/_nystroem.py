@@ -16,15 +16,13 @@ from torch import Tensor
 
 from .. import kernels
 from .._data import as_rows, as_tensor
-from .._fitting.job import Job
 from .._runtime import checks
-from .._runtime.session import session
+from .._runtime.collective import collective
 from .._selection.diagnosis import IndefiniteKernelWarning, RoundOffWarning
+from .._selection.landmarks import choose_landmarks, open_for_selection
 from .._selection.options import Options
-from .._selection.result import map_of
 from .._selection.rules import RULES
 from ..kernels._feature_map import FeatureMap
-from ..kernels._hooks import note_landmarks
 from ..kernels._names import named_kernel
 from ..kernels._precomputed import Precomputed
 from ._shared import FORM, all_or_nothing
@@ -95,7 +93,7 @@ class Nystroem(kernel_approximation.Nystroem):
         X = validate_data(self, X, reset=False, **FORM)
         rows, kernel = as_rows(X), self._kernel(X)
         if isinstance(kernel, Precomputed):
-            note_landmarks(kernel, torch.from_numpy(np.array(self.component_indices_)))
+            kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
         landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
         features = FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
         # A fit that needed float64 for float32 rows left only its normalisation that wide.
@@ -127,17 +125,20 @@ class Nystroem(kernel_approximation.Nystroem):
             y = np.unique(y, return_inverse=True)[1]
         # scikit-learn's own fit takes no precomputed matrix, so that has no fallback.
         strict = self.kernel != "precomputed"
-        with session(None) as comm:
+        with collective(None) as comm:
             options = Options(size, self.method, seed=seed, progress=False, strict=strict)
+            kernel = self._kernel(X)
             try:
-                selection, features = Job(X, y, self._kernel(X), options, comm).select()
+                shard = open_for_selection(X, comm, kernel, options, targets=y)
+                selection, features = choose_landmarks(shard, kernel, options)
             except RoundOffWarning:
-                job = Job(X, y, self._kernel(X), options, comm, dtype=torch.float64)
-                selection, features = job.select().selection, None
+                shard = open_for_selection(X, comm, kernel, options, targets=y, dtype=torch.float64)
+                selection = choose_landmarks(shard, kernel, options).selection
+                features = None
         # The width is always n_components. Rows that would add nothing get columns of zeros.
         spare = size - selection.rank
         self.normalization_ = np.pad(
-            map_of(selection, selection.cholesky.dtype).projection.numpy().T, (0, spare)
+            selection._feature_map(selection.cholesky.dtype).projection.numpy().T, (0, spare)
         )
         if selection.indices is None:
             self.component_indices_ = None

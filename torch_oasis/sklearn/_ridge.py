@@ -11,9 +11,8 @@ from sklearn.utils import check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._layer import remember_columns
 from .._models.ridge.problem import check_labels
-from .._models.search import search
+from .._models.ridge.search import search
 from ._shared import FORM, all_or_nothing
 
 
@@ -43,8 +42,8 @@ class _Searching(BaseEstimator):
         )
         if hasattr(self, "feature_names_in_"):  # the model may be used, or saved, on its own
             names = tuple(map(str, self.feature_names_in_))
-            remember_columns(found.model, names)
-            remember_columns(found.model.layer, names)
+            found.model._column_names = names
+            found.model.layer._column_names = names
         self.model_, self.kernel_, self.alpha_ = found.model, found.kernel, found.alpha
         self.bandwidth_ = np.asarray(found.bandwidth)[()]
         self.exact_, self.best_score_ = found.model.exact, found.score

@@ -9,7 +9,6 @@ from ..._runtime.precision import widest
 from ...kernels import Kernel
 from ...kernels._expansion import Columns
 from ...kernels._feature_map import FeatureMap
-from ...kernels._hooks import takes_any_dtype
 from .problem import Problem, Solution, left_out
 
 _ATTEMPTS = 8
@@ -17,7 +16,7 @@ _ATTEMPTS = 8
 
 def precise(kernel: Kernel, points: Tensor) -> Tensor:
     """The points in the widest dtype that the kernel takes."""
-    return points.to(widest(points.device)) if takes_any_dtype(kernel) else points
+    return points.to(widest(points.device)) if kernel._is_built_in() else points
 
 
 def kernel_matrix(kernel: Kernel, points: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from ..._runtime.linalg import spans
 from ..._selection.options import Options
 from ...kernels import Kernel
 from ...kernels._feature_map import FeatureMap
-from ...kernels._hooks import cheaper_form, note_landmarks
 from ...kernels._precomputed import Precomputed
 from .direct import Direct, kernel_matrix, precise
 from .iterative import solve_iteratively
@@ -44,7 +43,7 @@ class Support(NamedTuple):
         dtype = given.source.dtype
         if isinstance(kernel, Precomputed):
             everything = Precomputed().to(weight.device)
-            note_landmarks(everything, torch.arange(len(weight), device=weight.device))
+            everything._after_selection(torch.arange(len(weight), device=weight.device))
             return FeatureMap(everything, self.points, weight, dtype)(given.source)
         if self.points.ndim == 2:
             parts = list(self.points.split(_POINTS_AT_ONCE))
@@ -89,7 +88,7 @@ def solve_exactly(
     """
     comm, n = shard.comm, shard.total
     problem, precomputed = problem.gather(comm), isinstance(kernel, Precomputed)
-    cheaper_kernel, cheaper = cheaper_form(kernel, shard)
+    cheaper_kernel, cheaper = kernel._for_selection(shard)
     everything = torch.arange(n, device=shard.rows.device)
     points = cheaper.take(everything)
     side = direct_rows(shard)

@@ -14,10 +14,8 @@ from ..._runtime.precision import widest
 from ..._runtime.progress import progress_bar
 from ..._selection.engine import select
 from ..._selection.options import Options
-from ..._selection.result import map_of
 from ...kernels import Kernel
 from ...kernels._feature_map import FeatureMap
-from ...kernels._hooks import takes_any_dtype
 from .conjugate import REMEMBERED, ConjugateGradients, Operator, without
 from .preconditioner import Preconditioner, clusters
 from .problem import HeldOut, Problem, Solution
@@ -52,7 +50,7 @@ def solve_iteratively(
         solution = system.solve(alphas, tol)
         del system
         stalled = not solution.residual <= 2 * tol  # the true residual, not the recurrence's
-        if not stalled or dtype == wide or not takes_any_dtype(kernel):
+        if not stalled or dtype == wide or not kernel._is_built_in():
             break
         dtype = wide
     if stalled:
@@ -217,4 +215,4 @@ def _landmarks(
     options = Options(rank, "rpcholesky", seed=seed, progress=False)
     selection, _ = select(sample, kernel, options, started=time.perf_counter())
     assert selection.indices is not None
-    return sample.look_up(selection.indices, rows.take), map_of(selection, dtype).projection
+    return sample.look_up(selection.indices, rows.take), selection._feature_map(dtype).projection

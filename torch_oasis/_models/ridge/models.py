@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Input, decidable
-from ..._layer import NystromFeatures, feature_map, layer_fitter
+from ..._layer import Data, NystromFeatures
 from ..._runtime import checks, storage
 from ..._runtime.comm import Group
 from ..._runtime.linalg import product
@@ -82,13 +82,15 @@ class _Ridge(OnFeatures):
     def _support(self) -> Support:
         return Support(*(getattr(self, name) for name in Support._fields))
 
-    def _solve(self, features: Features, problem: Problem, state: dict[str, Tensor]) -> HeldOut:
+    def _solve_ridge(
+        self, features: Features, problem: Problem, state: dict[str, Tensor]
+    ) -> HeldOut:
         """Fill in the state that all ridge models have, and what the solver leaves."""
-        shard, options = features.shard, layer_fitter(features.layer).options
+        shard, options = features.shard, self.layer._options
         with_errors = "root" in self._resizable
         if self.exact:
             tol = self.tol or self._default_tol[shard.rows.dtype == torch.float64]
-            kernel = features.layer.kernel
+            kernel = features.map.kernel
             solution, support = solve_exactly(
                 kernel, shard, problem, self._alphas, tol, options, variances=with_errors
             )
@@ -101,6 +103,10 @@ class _Ridge(OnFeatures):
         state |= zip(("chosen_alpha", "iterations", "residual"), figures, strict=True)
         state["bias"] = solution.bias
         return solution.held_out
+
+    @property
+    def _reads_features(self) -> bool:
+        return not self.exact
 
     def _calibrated(self, what: str) -> Tensor:
         if not self.calibration.numel():
@@ -164,23 +170,27 @@ class KernelRidge(_Ridge):
 
     _optional = (*_Ridge._optional, *Posterior._fields)
     _resizable = ("weight", "bias", "chosen_alpha", *_optional)
+    _needs = "values"
     _default_tol = (1e-3, 1e-6)
 
     def fit(self, x: Any, y: Any = None, *, sample_weight: Any = None, group: Group = None) -> Self:
         """Fit to `(n,)` or `(n, t)` targets, which a loader's `(x, y)` batches can supply."""
-        fitting = self._fitting(x, group, y, "values", sample_weight, keep=not self.exact)
-        with fitting as (features, state):
-            shard, layer = features.shard, features.layer
-            assert shard.targets is not None
-            problem, centre = regression(shard)
-            held = self._solve(features, problem, state)
-            dtype = working(shard.rows.dtype, shard.target_dtype)
-            state["bias"] = (state["bias"] + centre).reshape(shard.targets.shape[1:]).to(dtype)
-            state["validation_score"] = calibration.r_squared(held)
-            noise = float(state["chosen_alpha"] * held.observations / held.weights.sum())
-            prior = math.nan if isinstance(layer.kernel, Precomputed) else _prior(layer)
-            state["calibration"] = calibration.error_bars(held, noise, prior).sqrt()
+        self._fit(Data(x, y, sample_weight), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        state: dict[str, Tensor] = {}
+        shard = features.shard
+        assert shard.targets is not None
+        problem, centre = regression(shard)
+        held = self._solve_ridge(features, problem, state)
+        dtype = working(shard.rows.dtype, shard.target_dtype)
+        state["bias"] = (state["bias"] + centre).reshape(shard.targets.shape[1:]).to(dtype)
+        state["validation_score"] = calibration.r_squared(held)
+        noise = float(state["chosen_alpha"] * held.observations / held.weights.sum())
+        prior = math.nan if isinstance(features.map.kernel, Precomputed) else _prior(features)
+        state["calibration"] = calibration.error_bars(held, noise, prior).sqrt()
+        return state
 
     @torch.no_grad()
     def predict(self, x: Any, *, return_std: bool = False) -> Any:
@@ -208,7 +218,7 @@ class KernelRidge(_Ridge):
         if self.exact:
             alpha = float(self.chosen_alpha)
             return self._support.variances(kernel, len(self.weight), alpha, rows)
-        features = feature_map(self.layer, rows.dtype)
+        features = self.layer._map(rows.dtype)
         root, mean, floor = (getattr(self, name).to(features.dtype) for name in Posterior._fields)
         result = root.new_empty(rows.count)
         for span, x, tile in features.tiles(rows):
@@ -238,6 +248,7 @@ class KernelRidgeClassifier(_Ridge):
     classes: Tensor
     class_weight: ClassWeight = None
     _resizable = ("weight", "bias", "chosen_alpha", "classes", *_Ridge._optional)
+    _needs = "multilabel"
     _default_tol = (3e-2, 1e-3)
 
     def __init__(
@@ -257,16 +268,19 @@ class KernelRidgeClassifier(_Ridge):
 
         A loader's `(x, y)` batches can supply them.
         """
-        fitting = self._fitting(x, group, y, "multilabel", sample_weight, keep=not self.exact)
-        with fitting as (features, state):
-            shard = features.shard
-            assert shard.targets is not None
-            problem, state["classes"] = classification(shard, self.class_weight)
-            held, multilabel = self._solve(features, problem, state), shard.targets.ndim == 2
-            state["bias"] = state["bias"].to(shard.rows.dtype)
-            state["validation_score"] = calibration.accuracy(held, multilabel)
-            state["calibration"] = calibration.sharpness(held, multilabel)
+        self._fit(Data(x, y, sample_weight), group)
         return self
+
+    def _solve(self, features: Features) -> dict[str, Tensor]:
+        state: dict[str, Tensor] = {}
+        shard = features.shard
+        assert shard.targets is not None
+        problem, state["classes"] = classification(shard, self.class_weight)
+        held, multilabel = self._solve_ridge(features, problem, state), shard.targets.ndim == 2
+        state["bias"] = state["bias"].to(shard.rows.dtype)
+        state["validation_score"] = calibration.accuracy(held, multilabel)
+        state["calibration"] = calibration.sharpness(held, multilabel)
+        return state
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
@@ -321,6 +335,7 @@ def checked_class_weight(value: Any) -> ClassWeight:
     return dict(zip(labels, weights, strict=True))
 
 
-def _prior(layer: NystromFeatures) -> float:
+def _prior(features: Features) -> float:
     """A typical k(x, x)."""
-    return float(layer.kernel.diag(layer.landmarks[: max(layer.rank, 1)]).mean())
+    landmarks = features.map.landmarks[: max(features.rank, 1)]
+    return float(features.map.kernel.diag(landmarks).mean())

@@ -39,7 +39,7 @@ def solve_on_landmarks(
     enough, since each column of a Cholesky factor has its own scale and errors in proportion.
     If the columns prove to be nearly dependent, it is formed again in float64.
     """
-    rows, m = features.shard.rows, features.layer.num_landmarks
+    rows, m = features.shard.rows, features.width
     wide = widest(rows.device)
     narrow = features.shard.total * m**2 > _CHEAP and min(alphas) > 0
     dtype = rows.dtype if narrow else wide
@@ -66,7 +66,7 @@ def _left_out_rows(
     features: Features, problem: Problem, alphas: Sequence[float], seed: int
 ) -> Iterator[_Sample]:
     """This rank's part of a sample of the rows that have weight, in at least one tile."""
-    shard, kernel = features.shard, features.layer.kernel
+    shard, kernel = features.shard, features.map.kernel
     live = problem.weights.nonzero()[:, 0]
     counts = shard.comm.gather_json(len(live))
     size = _CALIBRATION_ROWS if len(alphas) == 1 else _VALIDATION_ROWS
@@ -86,7 +86,7 @@ class _NormalEquations:
     def __init__(
         self, features: Features, problem: Problem, alphas: Sequence[float], dtype: torch.dtype
     ) -> None:
-        m, weights = features.layer.num_landmarks, problem.weights
+        m, weights = features.width, problem.weights
         self._comm, self._alphas, self._dtype = features.shard.comm, alphas, dtype
         beside = torch.cat([problem.targets, torch.ones_like(weights)[:, None]], 1)
         products = features.gram(weights.sqrt(), beside, dtype)

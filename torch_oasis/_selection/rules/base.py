@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..._data import Shard
 from ..._runtime import memory
-from ...kernels._hooks import takes_any_dtype
 from ..elimination import Elimination, safe_pivot
 from ..ranking import LAST, Standing
 from ..residuals import Residuals
@@ -47,7 +46,7 @@ class Rule(ABC):
         large = run.history.traces[-1] > 1e-3 * run.scale * run.shard.total
         spread, offset = float(run.shard.variance.sum()), float(run.shard.mean.square().sum())
         in_range = all(1e-9 < each < 1e9 for each in (run.scale, spread)) and offset < 1e3 * spread
-        safe = large and in_range and takes_any_dtype(run.basis.kernel)
+        safe = large and in_range and run.basis.kernel._is_built_in()
         return torch.float32 if safe else run.shard.rows.dtype
 
     def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:

@@ -6,24 +6,28 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._data import Input, RemembersColumns, admit, decidable, one_hot
-from .._layer import fitter
-from .._runtime import checks, memory
-from .._runtime.comm import Comm, Group
-from .._runtime.linalg import inverse_lengths
-from .._runtime.module import Model, reset
-from .._runtime.precision import default_device, full_precision, working
-from .._runtime.session import session
-from .._runtime.tracing import is_traced, require_count
-from ..kernels._copies import follow_dtype, for_module
-from ..kernels._hooks import bind
-from ..kernels._names import KernelLike, as_kernel
-from .atoms import AtomFitter
+from ..._data import Input, RemembersColumns, Shard, admit, decidable, one_hot
+from ..._layer import Data, Fit, Refreshable, Report
+from ..._layer.whitening import unexplained_trace
+from ..._runtime import checks, memory
+from ..._runtime.collective import collective
+from ..._runtime.comm import Comm, Group
+from ..._runtime.install import under
+from ..._runtime.linalg import inverse_lengths
+from ..._runtime.module import reset
+from ..._runtime.precision import default_device, full_precision, working
+from ..._runtime.tracing import is_traced, require_count
+from ..._selection.landmarks import choose_landmarks, open_for_selection
+from ..._selection.options import Options
+from ...kernels._copies import fitted_state, for_module
+from ...kernels._dot import Normalised
+from ...kernels._names import KernelLike, as_kernel
+from .atoms import atom_labels, atom_scores, match_slots
 from .coclustering import cocluster
 from .omp import Codes, Pursuit
 
 
-class SEED(RemembersColumns, Model):
+class SEED(RemembersColumns, Refreshable):
     """Writes each row as a sparse combination of a few rows of the data, the atoms.
 
     oASIS picks the atoms from the rows scaled to unit length, and `omp` finds the codes. Calling
@@ -91,12 +95,12 @@ class SEED(RemembersColumns, Model):
 
     def fit(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
         """Choose the atoms. Integer `targets` label them, for `predict`."""
-        AtomFitter(self).fit(x, targets, group, keep_slots=False)
+        self._fit(Data(x, targets), group)
         return self
 
     def refresh(self, x: Any, targets: Any = None, *, group: Group = None) -> Self:
         """`fit`, with each new atom in the slot of the old atom most like it."""
-        AtomFitter(self).refresh(x, targets, group)
+        self._refresh(x, targets, group)
         return self
 
     def reset_parameters(self) -> None:
@@ -151,7 +155,7 @@ class SEED(RemembersColumns, Model):
 
     def cluster(self, x: Any, num_clusters: int, *, seed: int = 0, group: Group = None) -> Tensor:
         """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
-        with session(group, self.atoms.device) as comm:
+        with collective(group, self.atoms.device) as comm:
             count = checks.count("num_clusters", num_clusters)
             seed = checks.count("seed", seed, minimum=0)
             comm.agree(num_clusters=count, seed=seed)
@@ -163,6 +167,62 @@ class SEED(RemembersColumns, Model):
             f"in_features={self.in_features}, num_atoms={self.num_atoms}, sparsity={self.sparsity}"
         )
 
+    def _open(self, data: Data, comm: Comm, refresh: bool) -> Shard:
+        return open_for_selection(
+            data.rows,
+            comm,
+            self.kernel,
+            Options(self.num_atoms),
+            targets=data.targets,
+            needs=None if data.targets is None else "labels",
+            names=self._column_names if refresh else None,
+            width=self.in_features,
+            dtype=self.atoms.dtype,
+            device=self._device,
+            # DDP stops averaging the gradient of a parameter whose dtype has changed.
+            widen=not (refresh and list(self.parameters())),
+        )
+
+    def _compute(self, shard: Shard, refresh: bool) -> Fit:
+        """oASIS on rows of unit length. A refresh puts each atom where the most similar one was."""
+        options = Options(self.num_atoms)
+        selection = choose_landmarks(shard, Normalised(self.kernel), options).selection
+        if not selection.rank:
+            raise ValueError("Every row is zero, so there are no atoms; pass other data.")
+        cosine = selection.kernel
+        chosen = selection.indices
+        assert chosen is not None and isinstance(cosine, Normalised)
+
+        slots = torch.arange(selection.rank, device=self._device)
+        error = 0.0
+        if refresh and self.is_fitted:
+            similarity = cosine(selection.landmarks, self.atoms).abs() * (self.indices >= 0)
+            slots, error = match_slots(shard.comm.broadcast(similarity))
+        atoms = selection.landmarks[:1].repeat(self.num_atoms, 1)  # for the unused slots
+        atoms[slots] = selection.landmarks
+        indices = torch.full_like(self.indices, -1)
+        indices[slots] = chosen
+
+        state = {
+            "atoms": atoms,
+            "indices": indices,
+            "labels": atom_labels(shard, indices.where(indices >= 0, chosen[0])),
+            "atom_scores": atom_scores(shard, cosine, atoms, chosen, self.sparsity, self.tol),
+            "_column_names": shard.column_names,
+        }
+        report = Report(selection.rank, float(selection.trace_errors[-1]), error)
+        return Fit(state | under("kernel", fitted_state(cosine.base)), report)
+
+    @property
+    def _wants_targets(self) -> bool:
+        return len(self.labels) > 0  # a refresh must renew the atoms' labels
+
+    def _drift(self, x: Tensor) -> Tensor:
+        return unexplained_trace(Normalised(self.kernel), self.atoms[self.indices >= 0], x)
+
+    def _after_change(self) -> None:
+        self.kernel._follow(self.atoms.dtype)
+
     def _reset(self) -> None:
         super()._reset()
         self.atoms.zero_()
@@ -173,7 +233,7 @@ class SEED(RemembersColumns, Model):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
         if prefix + "atoms" in state_dict:
-            follow_dtype(self.kernel, self.atoms.dtype)
+            self.kernel._follow(self.atoms.dtype)
 
     def _admit(self, x: Any, *, finite: bool = False) -> Input:
         if is_traced(self.atoms):
@@ -196,7 +256,7 @@ class SEED(RemembersColumns, Model):
         atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
         with full_precision(device):
             pursuit = Pursuit(self._gram(atoms), self.sparsity, self.tol)
-            kernel = bind(self.kernel, atoms)
+            kernel = self.kernel._bind(atoms)
         for tile in pursuit.tiles(source):
             with full_precision(device):
                 tile = tile.to(device, atoms.dtype)
@@ -236,6 +296,3 @@ def _bounded(energies: Tensor) -> Tensor:
     """Refuse rows whose squares overflow, since their codes would be zero whatever they hold."""
     decidable(energies[:, None])
     return energies
-
-
-fitter.register(SEED, AtomFitter)

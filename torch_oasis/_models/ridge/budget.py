@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import torch
 
-from .._data import Shard
-from .._runtime.linalg import add_gram
-from .ridge.exact import direct_rows
+from ..._data import Shard
+from ..._runtime.linalg import add_gram
+from .exact import direct_rows
 
 LANDMARKS = 2000  # with no time budget
 ROWS_PER_LANDMARK = 20  # among which landmarks are chosen

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import in_memory
-from .._runtime.comm import Comm
-from .._runtime.precision import HOST
-from ..kernels import Gaussian, Kernel, Laplacian, Matern
-from .ridge.direct import Direct, kernel_matrix, precise
-from .ridge.problem import HeldOut, Problem
+from ..._data import in_memory
+from ..._runtime.comm import Comm
+from ..._runtime.precision import HOST
+from ...kernels import Gaussian, Kernel, Laplacian, Matern
+from .direct import Direct, kernel_matrix, precise
+from .problem import HeldOut, Problem
 
 FAMILIES: dict[str, Callable[[Any], Kernel]] = {
     "gaussian": Gaussian,

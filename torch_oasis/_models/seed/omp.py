@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import Rows, as_matrix, as_rows, as_tensor, require_finite
-from .._data.gate import bad_value
-from .._runtime import checks, memory
-from .._runtime.devices import move, supported
-from .._runtime.linalg import inverse_lengths
-from .._runtime.precision import HOST, full_precision, widest, working
-from .._runtime.tracing import is_traced
-from ..kernels._products import InnerProducts, squared_norms
+from ..._data import Rows, as_matrix, as_rows, as_tensor, require_finite
+from ..._data.gate import bad_value
+from ..._runtime import checks, memory
+from ..._runtime.devices import move, supported
+from ..._runtime.linalg import inverse_lengths
+from ..._runtime.precision import HOST, full_precision, widest, working
+from ..._runtime.tracing import is_traced
+from ...kernels._products import InnerProducts, squared_norms
 
 _TILE_ENTRIES = 1 << 21
 # The Gram matrix holds squares, so in float32 a relative residual below this is mostly round-off.

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .._runtime.comm import Comm
-from .._runtime.linalg import inverse_lengths
-from .._runtime.precision import full_precision, widest
-from .._selection.centroids import Assignment
-from .clustering import fit_centroids, top_eigenpairs, unit_rows
+from ..._runtime.comm import Comm
+from ..._runtime.linalg import inverse_lengths
+from ..._runtime.precision import full_precision, widest
+from ..._selection.centroids import Assignment
+from ..clustering import fit_centroids, top_eigenpairs, unit_rows
 from .omp import Codes
 
 _TILE = 4096

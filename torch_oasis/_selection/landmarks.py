@@ -1,4 +1,4 @@
-"""`select_landmarks`."""
+"""`select_landmarks`, and its two steps, which every fit of a model shares."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._runtime.comm import Group
-from .._runtime.session import session
-from .._selection.options import Options
-from .._selection.result import Selection
+from .._data import Needs, Shard, open_shard
+from .._runtime.collective import collective
+from .._runtime.comm import Comm, Group
+from .._runtime.module import describe
+from .._runtime.precision import full_precision
+from ..kernels import Kernel
+from ..kernels._copies import snapshot
 from ..kernels._names import KernelLike, as_kernel
-from .job import Job
+from .engine import Observer, Outcome, select
+from .options import Options
+from .result import Selection
+from .rules import RULES
 
 
 def select_landmarks(
@@ -63,9 +69,51 @@ def select_landmarks(
         (tensor([1, 2]), 'exhausted')
     """
     place = None if device is None else torch.device(device)
-    with session(group, place or (data.device if isinstance(data, Tensor) else None)) as comm:
+    with collective(group, place or (data.device if isinstance(data, Tensor) else None)) as comm:
         options = Options(
             num_landmarks, method, tol, trace_tol, time_limit, start, seed, memory_limit, progress
         )
-        job = Job(data, targets, as_kernel(kernel), options, comm, device=place)
-        return job.select().selection
+        kernel = as_kernel(kernel)
+        shard = open_for_selection(data, comm, kernel, options, targets=targets, device=place)
+        return choose_landmarks(shard, kernel, options).selection
+
+
+def open_for_selection(
+    data: Any, comm: Comm, kernel: Kernel, options: Options, *, needs: Needs = None, **form: Any
+) -> Shard:
+    """Check that all ranks have the same settings, and open the data with the rule's targets.
+
+    `needs` and `form` are the arguments of `open_shard`.
+    """
+    comm.agree(**options.shared(), kernel=describe(kernel))
+    if needs is None and RULES[options.method].needs_targets:
+        needs = "either"
+    return open_shard(data, comm, needs=needs, memory_limit=options.memory_limit, **form)
+
+
+def choose_landmarks(
+    shard: Shard,
+    kernel: Kernel,
+    options: Options,
+    *,
+    fit_kernel: bool = True,
+    padded: bool = False,
+    observer: Observer | None = None,
+) -> Outcome:
+    """Select from open rows. The result has a fitted copy of `kernel`, which itself is unchanged.
+
+    Args:
+        fit_kernel: Whether an automatic bandwidth is taken from these rows.
+        padded: Whether the features are `num_landmarks` wide, however many are in use.
+    """
+    own = snapshot(kernel)
+    if own is not kernel:
+        own.to(shard.rows.device)
+    with full_precision(shard.rows.device):
+        if fit_kernel:
+            own._fit(shard)
+        outcome = select(
+            shard, own, options, started=shard.opened_at, observer=observer, padded=padded
+        )
+    outcome.selection._column_names = shard.column_names
+    return outcome

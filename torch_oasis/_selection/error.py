@@ -9,11 +9,10 @@ from torch import Tensor
 
 from .._data import Rows, Shard, in_memory, open_shard
 from .._runtime import checks
+from .._runtime.collective import collective
 from .._runtime.comm import Group
 from .._runtime.precision import full_precision, widest
-from .._runtime.session import session
-from .._selection.result import Selection, map_of, names_of
-from ..kernels._hooks import bind, cheaper_form
+from .result import Selection
 
 _BLOCK = 1024
 _PAIRS = 128
@@ -45,12 +44,12 @@ def approximation_error(
     if not isinstance(selection, Selection):
         raise TypeError(f"Got a {type(selection).__name__}; pass the result of select_landmarks.")
     like = selection.cholesky
-    with session(group, like.device) as comm, full_precision(like.device):
+    with collective(group, like.device) as comm, full_precision(like.device):
         if num_entries is not None:
             num_entries = checks.count("num_entries", num_entries)
         seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
-        names, width = names_of(selection), map_of(selection, like.dtype).in_features
+        names, width = selection._column_names, selection._feature_map(like.dtype).in_features
         shard = open_shard(
             data, comm, names=names, width=width, dtype=like.dtype, device=like.device
         )
@@ -64,8 +63,8 @@ class _Matrix:
     """Squared sums of K − Φ Φᵀ and of K, over this rank's part of the entries."""
 
     def __init__(self, selection: Selection, shard: Shard) -> None:
-        self._shard, self._features = shard, map_of(selection, shard.rows.dtype)
-        self._kernel, self._points = cheaper_form(selection.kernel, shard)
+        self._shard, self._features = shard, selection._feature_map(shard.rows.dtype)
+        self._kernel, self._points = selection.kernel._for_selection(shard)
         self._sums = torch.zeros(2, dtype=widest(shard.rows.device), device=shard.rows.device)
 
     def exact(self) -> Tensor:
@@ -77,7 +76,7 @@ class _Matrix:
         for first in range(0, shard.total, group):
             indices = torch.arange(first, min(first + group, shard.total), device=self._sums.device)
             points, features = self._at(indices)
-            blocks = [(bind(self._kernel, y), features[span]) for span, y in points.tiles(_BLOCK)]
+            blocks = [(self._kernel._bind(y), features[span]) for span, y in points.tiles(_BLOCK)]
             for span, x, own in self._features.tiles(shard.rows):
                 x = x if self._points is shard else self._points.rows.take(_range(span, x.device))
                 for block, other in blocks:
@@ -93,7 +92,7 @@ class _Matrix:
             indices, places = entries.unique(return_inverse=True)
             points, features = self._at(indices)
             for left, right in places.split(_PAIRS, 1)[comm.rank :: comm.size]:
-                exact = bind(self._kernel, points.take(right))(points.take(left)).diagonal()
+                exact = self._kernel._bind(points.take(right))(points.take(left)).diagonal()
                 self._add(exact, exact - (features[left] * features[right]).sum(1))
         return self._sums
 

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import Shard, is_stream, open_shard
-from .._layer import NystromFeatures
-from .._runtime import checks
-from .._runtime.comm import Group
-from .._runtime.precision import full_precision
-from .._runtime.session import session
-from ..kernels import Kernel
+from ..._data import Shard, is_stream, open_shard
+from ..._layer import NystromFeatures
+from ..._runtime import checks
+from ..._runtime.collective import collective
+from ..._runtime.comm import Group
+from ..._runtime.precision import full_precision
+from ...kernels import Kernel
+from ..weights import as_repeated
+from . import calibration
 from .budget import LANDMARKS, ROWS_PER_LANDMARK, affordable_landmarks
 from .candidates import FAMILIES, Candidate, Trials
-from .ridge import KernelRidge, KernelRidgeClassifier, calibration
-from .ridge.exact import direct_rows
-from .ridge.models import checked_class_weight
-from .ridge.problem import ClassWeight, HeldOut, classification, regression, shuffled
-from .weights import as_repeated
+from .exact import direct_rows
+from .models import KernelRidge, KernelRidgeClassifier, checked_class_weight
+from .problem import ClassWeight, HeldOut, classification, regression, shuffled
 
 # Rows of the sample in each round. The last is only worth its time on large data.
 _ROUNDS = (500, 1200, 4000)
@@ -66,7 +66,7 @@ def search(
             Without it the result does not depend on the machine's speed.
     """
     started, place = time.perf_counter(), None if device is None else torch.device(device)
-    with session(group, place) as comm:
+    with collective(group, place) as comm:
         budget = math.inf if time_budget is None else checks.number("time_budget", time_budget)
         seed, class_weight = checks.count("seed", seed, 0), checked_class_weight(class_weight)
         comm.agree(classify=classify, time_budget=time_budget, seed=seed)

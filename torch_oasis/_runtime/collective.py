@@ -1,4 +1,4 @@
-"""The setting of every fit."""
+"""Work that all the ranks of a group do together, such as a fit."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from .precision import fitting
 
 
 @contextmanager
-def session(group: Group, device: torch.device | None = None) -> Iterator[Comm]:
+def collective(group: Group, device: torch.device | None = None) -> Iterator[Comm]:
     """No autograd, and one rank's failure is every rank's. `device` is where the work is done."""
     comm = Comm(group, device)
     with fitting(), comm.shared_failure():

@@ -1,1 +1,0 @@
-"""The set-up of a fit, and the functions that need nothing more."""
