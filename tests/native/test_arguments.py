@@ -22,13 +22,13 @@ def calls(core):
 
     kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5), None), ones((7, 3))
     expansion = (2, *kernel[1:7], packed(4, 5), np.array([0, 2]))
-    tally = ones(7), ones(5), ones(5)
+    stats = ones(7), ones(5), ones(5)
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
         "values": [expansion, x, ones((7, 5))],
         "expand": [kernel, x, packed(5, 2), False, ones((7, 2))],
-        "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, *tally, np.arange(7)],
+        "extend": [kernel, x, packed(9, 5), ones((7, 9)), 4, *stats, np.arange(7)],
         "multiply": [x, packed(3, 5), 1.0, False, ones((7, 5))],
         "multiply_flat": [x, ones((3, 5)), 1.0, ones((7, 5))],
         "multiply_both_ways": [x, packed(3, 5), ones((7, 5)), ones((5, 7)), ones((10, 3))],

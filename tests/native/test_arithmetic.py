@@ -12,7 +12,7 @@ from paths import NAMES, exact, make, path  # noqa: F401
 from scipy.linalg import solve_triangular
 
 from torch_oasis import kernels
-from torch_oasis._native import Tally
+from torch_oasis._native import ColumnStats
 from torch_oasis._native.core import WIDTHS, Core
 from torch_oasis._runtime.linalg import add_both_ways, add_gram, add_product, column_sums
 from torch_oasis._selection.basis import Basis
@@ -106,15 +106,15 @@ def test_extending_the_factor(name, dtype, sizes, layout, kept):
     whole[rows] = expected
     factor = Placed(torch.from_numpy(whole), "offset", dtype)
     factor.matrix[rows, old:] = torch.inf
-    residuals, tally = torch.tensor(left[:, 0]), Tally(old, *torch.zeros(2, added).double())
+    residuals, stats = torch.tensor(left[:, 0]), ColumnStats(old, *torch.zeros(2, added).double())
     extend = extension(basis, old if kept else 0)
     if n or type(extend).__name__ == "_Compiled":  # tiles are never empty, but the core allows it
-        extend(x, factor.matrix if kept else None, residuals, tally, places)
+        extend(x, factor.matrix if kept else None, residuals, stats, places)
     if kept:
         factor.check(whole, tolerance(dtype))
     close(residuals, left[:, -1], tolerance(dtype))
-    close(tally.explained, (expected[:, old:] ** 2).sum(0), tolerance(dtype) * max(n, 1))
-    close(tally.peaks, left[:, 1:].max(0, initial=0), tolerance(dtype))
+    close(stats.explained, (expected[:, old:] ** 2).sum(0), tolerance(dtype) * max(n, 1))
+    close(stats.peaks, left[:, 1:].max(0, initial=0), tolerance(dtype))
 
 
 @on_every_path

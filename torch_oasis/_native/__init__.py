@@ -2,16 +2,16 @@
 
 from .core import describe
 from .formula import CANCELLATION, Formula, Profile
-from .fused import Fused, Tally
+from .fused import ColumnStats, Fused
 from .pivots import take_pivots
 from .products import add_both_ways, add_product, column_sums
 
 __all__ = [
     "CANCELLATION",
+    "ColumnStats",
     "Formula",
     "Fused",
     "Profile",
-    "Tally",
     "add_both_ways",
     "add_product",
     "column_sums",

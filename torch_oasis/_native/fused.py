@@ -28,7 +28,7 @@ _WORTHWHILE = 0.1  # the share of constant features that repays closing the gaps
 _FIRST_LOOK = 8  # points, which settle that for most data
 
 
-class Tally(NamedTuple):
+class ColumnStats(NamedTuple):
     """What some columns of a factor do to the residuals. All are float64 on a CPU."""
 
     first: int  # the first of those columns
@@ -71,7 +71,7 @@ class Fused:
         cholesky: Panels,
         factor: Tensor | None,
         residuals: Tensor | None,
-        tally: Tally | None,
+        stats: ColumnStats | None,
         places: Tensor | None,
     ) -> None:
         """Compute the points' columns of `factor`, in all its rows or those at `places`.
@@ -79,7 +79,7 @@ class Fused:
         Without a factor, they must be all its columns.
         """
         size = cholesky.array.shape[1]
-        first, *sums = tally or (size, None, None)
+        first, *sums = stats or (size, None, None)
         factor = None if factor is None else factor[:, :size]
         optional = (factor, residuals, *sums, places)
         target, *rest = (None if each is None else view(each) for each in optional)

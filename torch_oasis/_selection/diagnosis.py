@@ -6,7 +6,7 @@ import torch
 
 from .._runtime import checks
 from ..kernels._expansion import Columns
-from .run import Run
+from .state import SelectionState
 
 _NEGLIGIBLE = 1e-4
 # Of the largest diagonal entry. Rounding the rows themselves to float32 leaves far less.
@@ -21,18 +21,18 @@ class RoundOffWarning(UserWarning):
     """The dtype is too coarse for some directions of the data."""
 
 
-def diagnose(run: Run, rank: int, *, exhausted: bool, strict: bool) -> None:
+def diagnose(state: SelectionState, rank: int, *, exhausted: bool, strict: bool) -> None:
     """Warn of what is amiss. With `strict`, the warnings above are raised instead."""
-    _check_definite(run, strict)
-    _check_reach(run, rank)
-    if not run.scale:
+    _check_definite(state, strict)
+    _check_reach(state, rank)
+    if not state.scale:
         checks.warn(
             "Every diagonal entry of the kernel matrix is zero, so there are no landmarks and all "
             "features are zero. An adjacency or distance matrix is not a kernel; pass similarities "
             "in which each row is most like itself, such as adjacency + diag(degrees)."
         )
-    elif exhausted and run.shard.rows.dtype == torch.float32:
-        _check_round_off(run, strict)
+    elif exhausted and state.shard.rows.dtype == torch.float32:
+        _check_round_off(state, strict)
 
 
 def _report(problem: Warning, strict: bool) -> None:
@@ -41,17 +41,17 @@ def _report(problem: Warning, strict: bool) -> None:
     checks.warn(str(problem), type(problem))
 
 
-def _check_round_off(run: Run, strict: bool) -> None:
+def _check_round_off(state: SelectionState, strict: bool) -> None:
     """In an inner product, one large column can drown the others. float64 shows if it did."""
-    kernel, formula, landmarks = run.basis.kernel, run.basis.formula, run.basis.points()
+    kernel, formula, landmarks = state.basis.kernel, state.basis.formula, state.basis.points()
     if formula is None or formula.profile not in ("power", "cosine") or not len(landmarks):
         return
-    sample = run.shard.sample(64, run.random()).cpu().double()
+    sample = state.shard.sample(64, state.random()).cpu().double()
     columns = Columns(kernel, landmarks := landmarks.cpu().double())
     cholesky, failed = torch.linalg.cholesky_ex(columns(landmarks))
     features = torch.linalg.solve_triangular(cholesky, columns(sample).T, upper=False)
     left = kernel.diag(sample) - features.square().sum(0)
-    if not failed and left.median() > _REAL_DIRECTION * run.scale:
+    if not failed and left.median() > _REAL_DIRECTION * state.scale:
         message = (
             f"float32 round-off hides some directions of the data, so only {len(landmarks)} "
             "landmarks were found. Standardise the columns, or use float64."
@@ -59,24 +59,24 @@ def _check_round_off(run: Run, strict: bool) -> None:
         _report(RoundOffWarning(message), strict)
 
 
-def _check_definite(run: Run, strict: bool) -> None:
+def _check_definite(state: SelectionState, strict: bool) -> None:
     """No residual may be more negative than round-off explains."""
-    if (lowest := run.history.lowest) >= -4 * math.sqrt(run.floor * run.scale):
+    if (lowest := state.history.lowest) >= -4 * math.sqrt(state.floor * state.scale):
         return
     message = (
         f"The kernel matrix is not positive semidefinite: a residual fell to {lowest:.3g}, where "
-        f"the largest diagonal entry is {run.scale:.3g}. The approximation may be poor; use a "
+        f"the largest diagonal entry is {state.scale:.3g}. The approximation may be poor; use a "
         "valid kernel, or float64 if this one is valid."
     )
     _report(IndefiniteKernelWarning(message), strict)
 
 
-def _check_reach(run: Run, rank: int) -> None:
+def _check_reach(state: SelectionState, rank: int) -> None:
     """The landmarks must explain more than themselves."""
-    traces = run.history.traces
-    others = traces[0] - float(run.basis.cholesky[:rank].square().sum())
-    untouched = others > run.scale and traces[rank] > (1 - _NEGLIGIBLE) * others
-    if untouched and 1 < rank < run.shard.total:
+    traces = state.history.traces
+    others = traces[0] - float(state.basis.cholesky[:rank].square().sum())
+    untouched = others > state.scale and traces[rank] > (1 - _NEGLIGIBLE) * others
+    if untouched and 1 < rank < state.shard.total:
         checks.warn(
             f"The {rank} landmarks explain next to nothing of the other rows: the kernel is too "
             "narrow for this data. Use a larger bandwidth (a smaller gamma), or the automatic one."

@@ -17,7 +17,7 @@ from .result import Selection, StopReason
 from .rules import RULES
 from .rules.given import Given
 from .rules.uniform import Uniform
-from .run import Run
+from .state import SelectionState
 
 Observer = Callable[[Tensor], None]  # is shown the indices so far, after each round
 
@@ -47,7 +47,7 @@ def select(
         kernel._for_selection(shard) if rule_type.picks_rows else (kernel, shard)
     )
     working = rule_type.working_bytes(cheaper, capacity)
-    run = Run(
+    state = SelectionState(
         cheaper,
         cheaper_kernel,
         capacity=capacity,
@@ -57,45 +57,45 @@ def select(
         seed=options.seed,
         tol=options.tol or 0.0,
     )
-    rank, reason = _grow(run, options, lambda: time.perf_counter() - started, observer)
-    diagnose(run, rank, exhausted=reason == "exhausted", strict=options.strict)
-    indices = run.basis.indices[:rank].clone() if rule_type.picks_rows else None
+    rank, reason = _grow(state, options, lambda: time.perf_counter() - started, observer)
+    diagnose(state, rank, exhausted=reason == "exhausted", strict=options.strict)
+    indices = state.basis.indices[:rank].clone() if rule_type.picks_rows else None
     if cheaper is shard or indices is None:
-        points = run.basis.points().narrow_copy(0, 0, rank)
+        points = state.basis.points().narrow_copy(0, 0, rank)
     else:
         points = shard.look_up(indices, shard.rows.take)
     kernel._after_selection(indices)
-    cholesky = run.basis.cholesky[:rank, :rank].contiguous()
+    cholesky = state.basis.cholesky[:rank, :rank].contiguous()
     peaks, traces = (
         cholesky.new_tensor(each[1 : rank + 1] / (each[0] or 1))
-        for each in (run.history.peaks, run.history.traces)
+        for each in (state.history.peaks, state.history.traces)
     )
-    if (features := run.residuals.factor) is not None:
-        features[:, rank : run.basis.size] = 0
+    if (features := state.residuals.factor) is not None:
+        features[:, rank : state.basis.size] = 0
     return Outcome(Selection(indices, points, cholesky, kernel, reason, peaks, traces), features)
 
 
 def _grow(
-    run: Run, options: Options, clock: Callable[[], float], observer: Observer | None
+    state: SelectionState, options: Options, clock: Callable[[], float], observer: Observer | None
 ) -> tuple[int, StopReason]:
-    basis, history = run.basis, run.history
-    rule = RULES[options.method](run)
-    if (start := options.start) and run.scale:
+    basis, history = state.basis, state.history
+    rule = RULES[options.method](state)
+    if (start := options.start) and state.scale:
         if isinstance(start, int):
-            Uniform(run).extend(min(start, basis.capacity))
+            Uniform(state).extend(min(start, basis.capacity))
         else:
-            Given(run, start).extend(len(start))
+            Given(state, start).extend(len(start))
         if basis.size:
             history.commit(basis, False, clock)
     pace = math.inf if options.time_limit is None else _FIRST_TIMED_ROUND
     with progress_bar(
-        False if run.comm.rank else options.progress, basis.capacity, "Landmarks"
+        False if state.comm.rank else options.progress, basis.capacity, "Landmarks"
     ) as show:
-        while (stop := _stop(run, options)) is None:
-            size, floor, seconds = basis.size, run.floor, history.seconds
+        while (stop := _stop(state, options)) is None:
+            size, floor, seconds = basis.size, state.floor, history.seconds
             rule.extend(int(min(basis.capacity - size, pace)))
             if basis.size == size:
-                if run.floor == floor:
+                if state.floor == floor:
                     return size, "exhausted"
                 continue  # the pool showed more round-off than expected, so the rule draws again
             history.commit(basis, rule.greedy, clock)
@@ -109,11 +109,11 @@ def _grow(
     return stop
 
 
-def _stop(run: Run, options: Options) -> tuple[int, StopReason] | None:
+def _stop(state: SelectionState, options: Options) -> tuple[int, StopReason] | None:
     """The rank to stop at, and why. A round may have gone past a tolerance."""
-    history, size = run.history, run.basis.size
+    history, size = state.history, state.basis.size
     met: list[tuple[int, Literal["tol", "trace_tol"]]] = []
-    if options.tol and run.scale and (below := history.peaks <= run.tolerance).any():
+    if options.tol and state.scale and (below := history.peaks <= state.tolerance).any():
         met.append((int(below.argmax()), "tol"))
     enough = (options.trace_tol or 0) * history.traces[0]
     if enough and (below := history.traces <= enough).any():
@@ -122,7 +122,7 @@ def _stop(run: Run, options: Options) -> tuple[int, StopReason] | None:
         return min(met)
     if size == options.num_landmarks:
         return size, "num_landmarks"
-    if size == run.basis.capacity or history.peaks[-1] <= run.floor:
+    if size == state.basis.capacity or history.peaks[-1] <= state.floor:
         return size, "exhausted"
     if size and options.time_limit is not None and history.seconds >= options.time_limit:
         return size, "time_limit"

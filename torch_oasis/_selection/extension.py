@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._native import Fused, Tally
+from .._native import ColumnStats, Fused
 from .._runtime.linalg import PANEL, invert, spans
 from ..kernels._expansion import Expansion
 from .basis import Basis
@@ -26,14 +26,14 @@ class Extension(ABC):
         x: Tensor,
         factor: Tensor | None,
         residuals: Tensor | None = None,
-        tally: Tally | None = None,
+        stats: ColumnStats | None = None,
         places: Tensor | None = None,
     ) -> None:
         """Compute the new columns for the rows `x`.
 
         Args:
             factor: Has the earlier columns, and takes the new. With None, all must be new.
-            residuals: Are lowered by the columns of `tally`, which records how.
+            residuals: Are lowered by the columns of `stats`, which records how.
             places: Where the rows are in `factor`, in ascending order, if it has others too.
         """
 
@@ -73,11 +73,11 @@ class Shortcut:
         self._columns = Expansion(basis.kernel, basis.points(), weights, basis.origin)
         self._scratch = last[:0]
 
-    def __call__(self, x: Tensor, residuals: Tensor, tally: Tally) -> None:
-        """Lower the residuals of the rows `x` by the new columns, and record how in `tally`."""
+    def __call__(self, x: Tensor, residuals: Tensor, stats: ColumnStats) -> None:
+        """Lower the residuals of the rows `x` by the new columns, and record how in `stats`."""
         if len(x) > len(self._scratch):
             self._scratch = self._scratch.new_empty(len(x), self._scratch.shape[1])
-        _count(self._columns(x, self._scratch[: len(x)]).square_(), residuals, tally)
+        _count(self._columns(x, self._scratch[: len(x)]).square_(), residuals, stats)
 
 
 class _Compiled(Extension):
@@ -90,11 +90,11 @@ class _Compiled(Extension):
         x: Tensor,
         factor: Tensor | None,
         residuals: Tensor | None = None,
-        tally: Tally | None = None,
+        stats: ColumnStats | None = None,
         places: Tensor | None = None,
     ) -> None:
         x = x if self._fused.core.serves(x) else x.clone()  # a file's rows may be unaligned
-        self._fused.extend(x, self._cholesky, factor, residuals, tally, places)
+        self._fused.extend(x, self._cholesky, factor, residuals, stats, places)
 
     def entries_per_row(self, kept: bool) -> int:
         return 0
@@ -120,7 +120,7 @@ class _Torch(Extension):
         x: Tensor,
         factor: Tensor | None,
         residuals: Tensor | None = None,
-        tally: Tally | None = None,
+        stats: ColumnStats | None = None,
         places: Tensor | None = None,
     ) -> None:
         block, solved = self._room(x.shape[0])
@@ -136,8 +136,8 @@ class _Torch(Extension):
         # The factor's rows lie far apart, so they are written once and the rest stays in cache.
         if factor is not None:
             factor[rows, self._new] = solved[:, :real]
-        if residuals is not None and tally is not None:
-            _count(solved.square_()[:, tally.first - self._new.start : real], residuals, tally)
+        if residuals is not None and stats is not None:
+            _count(solved.square_()[:, stats.first - self._new.start : real], residuals, stats)
 
     def entries_per_row(self, kept: bool) -> int:
         # A kept factor's earlier columns only stream past, so a narrow block gets a tall tile.
@@ -153,11 +153,11 @@ class _Torch(Extension):
         return scratch.view(2, height, width)
 
 
-def _count(squares: Tensor, residuals: Tensor, tally: Tally) -> None:
-    tally.explained.add_(squares.sum(0))
-    if tally.peaks is not None:
+def _count(squares: Tensor, residuals: Tensor, stats: ColumnStats) -> None:
+    stats.explained.add_(squares.sum(0))
+    if stats.peaks is not None:
         after = squares.cumsum(1).sub_(residuals[:, None].to(squares.dtype))
-        torch.maximum(tally.peaks, -after.amin(0), out=tally.peaks)
+        torch.maximum(stats.peaks, -after.amin(0), out=stats.peaks)
     residuals -= squares.sum(1)
 
 

@@ -13,14 +13,14 @@ from .elimination import Array, Elimination
 from .residuals import Residuals
 
 
-class Standing(NamedTuple):
+class Priority(NamedTuple):
     """A row's place in the order. Greater wins."""
 
     key: float
     minus_index: float
 
 
-LAST = Standing(-math.inf, 0)
+LAST = Priority(-math.inf, 0)
 _SAMPLE = 8192  # residuals from which a quantile is guessed
 
 
@@ -73,12 +73,12 @@ class Ranking:
         rivals = (residuals[:peak] >= self._lowest_tie(largest)).nonzero()[0]
         return next((int(i) for i in rivals if self.key(residuals[i]) == key), peak), key
 
-    def at_least(self, residual: float) -> Standing:
-        """A standing that rows beat if their residual rounds to this one or more."""
-        return Standing(self.key(residual), -math.inf)
+    def at_least(self, residual: float) -> Priority:
+        """A priority that rows beat if their residual rounds to this one or more."""
+        return Priority(self.key(residual), -math.inf)
 
-    def top(self, rows: Residuals, count: int) -> tuple[Tensor, Standing]:
-        """The ascending positions of the best `count` rows, and the standing of the next."""
+    def top(self, rows: Residuals, count: int) -> tuple[Tensor, Priority]:
+        """The ascending positions of the best `count` rows, and the priority of the next."""
         if count >= len(rows):
             return torch.arange(len(rows), device=rows.values.device), LAST
         # On the host, where NumPy partitions four times as fast as torch finds a top k.
@@ -94,7 +94,7 @@ class Ranking:
         tied, spare = close[keys == cut], count - np.count_nonzero(chosen)
         chosen[tied[:spare]] = True
         positions = torch.from_numpy(near[chosen]).to(rows.values.device)
-        return positions, Standing(cut, -int(rows.indices[near[tied[spare]]]))
+        return positions, Priority(cut, -int(rows.indices[near[tied[spare]]]))
 
     def _shortlist(self, values: Array, count: int) -> NDArray[np.intp]:
         """The positions of the best `count` values, the next, its ties, and usually few others."""
@@ -106,19 +106,19 @@ class Ranking:
         enough = np.count_nonzero(values[near] >= guess) > count
         return near if enough else np.arange(len(values))
 
-    def contenders(self, rows: Residuals, bar: Standing) -> Tensor:
+    def contenders(self, rows: Residuals, bar: Priority) -> Tensor:
         """The ascending positions of the rows whose key reaches `bar`'s, or else of the best."""
         keys = self.keys(rows.values.cpu().double().numpy())
         positions = (keys >= min(bar.key, keys.max(initial=-math.inf))).nonzero()[0]
         return torch.from_numpy(positions).to(rows.values.device)
 
-    def greedy(self, pool: Elimination, bar: Standing = LAST) -> Standing:
+    def greedy(self, pool: Elimination, bar: Priority = LAST) -> Priority:
         """Pivot on the pool's best row for as long as it beats `bar`. Returns the best left."""
         steps = (self._scale, self._linear, self._root, self._top)
         while True:
             pool.hurry(steps, bar.key, -bar.minus_index)
             best, key = self._best(pool.residual)
-            standing = Standing(key, -int(pool.indices[best]))
-            if pool.full or standing < bar or not pool.residual[best] > pool.least_pivot:
-                return standing
+            priority = Priority(key, -int(pool.indices[best]))
+            if pool.full or priority < bar or not pool.residual[best] > pool.least_pivot:
+                return priority
             pool.pivot(best)

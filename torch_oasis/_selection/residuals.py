@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._data import Rows, in_memory
-from .._native import Tally
+from .._native import ColumnStats
 from .._runtime.comm import Comm
 from .._runtime.devices import move
 from .._runtime.linalg import add_product
@@ -51,7 +51,7 @@ class Residuals:
             self, rows=in_memory(self.points().to(dtype)), factor=self.features.to(dtype)
         )
 
-    def advance(self, basis: Basis, *, greedy: bool = True) -> Tally:
+    def advance(self, basis: Basis, *, greedy: bool = True) -> ColumnStats:
         """Account for the landmarks added since the last time, and tell what each of them did.
 
         Args:
@@ -59,20 +59,20 @@ class Residuals:
         """
         level, added = self.level, basis.size - self.level
         sums, maxima = self.values.new_zeros(2, added)
-        tally = Tally(level, sums, None if greedy else maxima)
+        stats = ColumnStats(level, sums, None if greedy else maxima)
         if self.factor is None and greedy and Shortcut.serves(basis, level):
             lower = Shortcut(basis, level)
             for span, x in self.rows.tiles(self.height):
-                lower(x, self.values[span], tally)
+                lower(x, self.values[span], stats)
         elif added:
-            self._extend(basis, 0 if self.factor is None else level, tally)
+            self._extend(basis, 0 if self.factor is None else level, stats)
         check_kernel_values(self.values)
         if added and len(self):  # round-off must not leave a landmark enough to be chosen again
             new = basis.indices[level : basis.size]
             places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
             self.values[places[self.indices[places] == new]] = 0
         self.level = basis.size
-        return tally
+        return stats
 
     def tiles(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features. The residuals must be up to date."""
@@ -138,17 +138,17 @@ class Residuals:
         indices, values = self.indices[positions], self.values[positions]
         return type(self)(rows, indices, values, factor, self.height, self.level, places)
 
-    def _extend(self, basis: Basis, start: int, tally: Tally | None = None) -> None:
-        """Compute the columns from `start` on. With a tally, lower the residuals by its columns."""
+    def _extend(self, basis: Basis, start: int, stats: ColumnStats | None = None) -> None:
+        """Compute the columns from `start` on. With a stats, lower the residuals by its columns."""
         extend, d = extension(basis, start), self.rows.entries_per_row
         scratch = extend.entries_per_row(kept=self.factor is not None and self.places is None)
         height = self.height * (basis.capacity + d) // (d + scratch)
         for span, x in self.rows.tiles(height if scratch else self.rows.tallest(height)):
-            values = self.values[span] if tally else None
+            values = self.values[span] if stats else None
             if self.places is not None:
-                extend(x, self.factor, values, tally, self.places[span])
+                extend(x, self.factor, values, stats, self.places[span])
             else:
-                extend(x, None if self.factor is None else self.factor[span], values, tally)
+                extend(x, None if self.factor is None else self.factor[span], values, stats)
 
     def _recomputed(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         extend = extension(basis, 0)

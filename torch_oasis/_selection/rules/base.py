@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._data import Shard
 from ..._runtime import memory
 from ..elimination import Elimination, safe_pivot
-from ..ranking import LAST, Standing
+from ..ranking import LAST, Priority
 from ..residuals import Residuals
-from ..run import Run
+from ..state import SelectionState
 
 
 class Rule(ABC):
@@ -23,8 +23,8 @@ class Rule(ABC):
     needs_targets = False
     picks_rows = True  # the landmarks are rows of the data
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self, state: SelectionState) -> None:
+        self.state = state
 
     @classmethod
     def working_bytes(cls, shard: Shard, capacity: int) -> int:
@@ -37,27 +37,28 @@ class Rule(ABC):
 
     def open_residuals(self) -> Tensor:
         """This rank's residuals, with zero for rows that are too small to pivot on."""
-        values, peak = self.run.residuals.values, self.run.history.peaks[-1]
-        return values.where(values > safe_pivot(self.run.floor, peak, self.caution), 0)
+        values, peak = self.state.residuals.values, self.state.history.peaks[-1]
+        return values.where(values > safe_pivot(self.state.floor, peak, self.caution), 0)
 
     def scoring_dtype(self) -> torch.dtype:
         """float32 halves the cost of scores, and serves while the residuals dwarf its round-off."""
-        run = self.run
-        large = run.history.traces[-1] > 1e-3 * run.scale * run.shard.total
-        spread, offset = float(run.shard.variance.sum()), float(run.shard.mean.square().sum())
-        in_range = all(1e-9 < each < 1e9 for each in (run.scale, spread)) and offset < 1e3 * spread
-        safe = large and in_range and run.basis.kernel._is_built_in()
-        return torch.float32 if safe else run.shard.rows.dtype
+        state = self.state
+        large = state.history.traces[-1] > 1e-3 * state.scale * state.shard.total
+        spread, offset = float(state.shard.variance.sum()), float(state.shard.mean.square().sum())
+        moderate = all(1e-9 < each < 1e9 for each in (state.scale, spread))
+        in_range = moderate and offset < 1e3 * spread
+        safe = large and in_range and state.basis.kernel._is_built_in()
+        return torch.float32 if safe else state.shard.rows.dtype
 
     def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:
         """Add the pivots that a function takes from a pool, at most `limit` of them."""
 
-        def choice() -> tuple[Elimination, Standing]:
-            elimination = self.run.eliminate(pool, limit, self.caution)
+        def choice() -> tuple[Elimination, Priority]:
+            elimination = self.state.eliminate(pool, limit, self.caution)
             pivots(elimination)
             return elimination, LAST
 
-        self.run.decide(pool, limit, choice)
+        self.state.decide(pool, limit, choice)
 
 
 def pool_bytes(shard: Shard, capacity: int, rows: int, against: int | None = None) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..elimination import Elimination
-from ..run import Run
+from ..state import SelectionState
 from .base import Rule
 
 
@@ -12,18 +12,18 @@ class Given(Rule):
 
     caution = 0
 
-    def __init__(self, run: Run, indices: list[int]) -> None:
-        super().__init__(run)
-        if outside := [index for index in indices if not 0 <= index < run.shard.total]:
+    def __init__(self, state: SelectionState, indices: list[int]) -> None:
+        super().__init__(state)
+        if outside := [index for index in indices if not 0 <= index < state.shard.total]:
             raise ValueError(
-                f"start has index {outside[0]}, but the data has {run.shard.total} rows; "
+                f"start has index {outside[0]}, but the data has {state.shard.total} rows; "
                 "pass indices from a selection on the same data."
             )
         self._indices = indices
 
     def extend(self, limit: int) -> None:
-        run = self.run
-        pool = run.pool(run.shard.own(run.positions(self._indices).unique()))
+        state = self.state
+        pool = state.pool(state.shard.own(state.positions(self._indices).unique()))
         self.choose(pool, limit, self._in_order)
 
     def _in_order(self, pool: Elimination) -> None:

@@ -2,7 +2,7 @@
 
 from ..._data import Shard
 from ..centroids import lloyd, seed_centroids
-from ..run import Run
+from ..state import SelectionState
 from .base import Rule, pool_bytes
 
 _ITERATIONS = 10
@@ -14,11 +14,11 @@ class KMeans(Rule):
     caution = 0
     picks_rows = False
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        centroids = seed_centroids(run.shard, run.basis.capacity, run.random())
-        centroids, _ = lloyd(run.shard, centroids, _ITERATIONS)
-        self._centroids = centroids.to_sparse() if run.shard.rows.is_sparse else centroids
+    def __init__(self, state: SelectionState) -> None:
+        super().__init__(state)
+        centroids = seed_centroids(state.shard, state.basis.capacity, state.random())
+        centroids, _ = lloyd(state.shard, centroids, _ITERATIONS)
+        self._centroids = centroids.to_sparse() if state.shard.rows.is_sparse else centroids
 
     @classmethod
     def working_bytes(cls, shard: Shard, capacity: int) -> int:
@@ -27,6 +27,6 @@ class KMeans(Rule):
         )
 
     def extend(self, limit: int) -> None:
-        pool = self.run.foreign_pool(self._centroids)
-        self.run.comm.check_in()
-        self.choose(pool, limit, self.run.ranking.greedy)
+        pool = self.state.foreign_pool(self._centroids)
+        self.state.comm.check_in()
+        self.choose(pool, limit, self.state.ranking.greedy)

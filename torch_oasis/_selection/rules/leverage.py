@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._data import Shard
 from ..._runtime.devices import factorise
-from ..run import Run
+from ..state import SelectionState
 from .base import Rule, whole_matrix_bytes
 
 _ITERATIONS = 3
@@ -17,11 +17,11 @@ class Leverage(Rule):
 
     caution = 0.25
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        everything = run.pool(torch.arange(len(run.residuals), device=run.device))
-        scores = run.comm.decide(
-            lambda: self._scores(everything.kernel_block(everything, run.basis)), len(everything)
+    def __init__(self, state: SelectionState) -> None:
+        super().__init__(state)
+        everything = state.pool(torch.arange(len(state.residuals), device=state.device))
+        scores = state.comm.decide(
+            lambda: self._scores(everything.kernel_block(everything, state.basis)), len(everything)
         )
         self._all_scores = scores.numpy()
 
@@ -30,23 +30,23 @@ class Leverage(Rule):
         return whole_matrix_bytes(shard, capacity, "leverage")
 
     def extend(self, limit: int) -> None:
-        run = self.run
-        unexplained = run.comm.gather(self.open_residuals()).cpu().numpy().nonzero()[0]
+        state = self.state
+        unexplained = state.comm.gather(self.open_residuals()).cpu().numpy().nonzero()[0]
         # The first finishers of an exponential race are a weighted sample without replacement.
         scores = self._all_scores[unexplained] + np.finfo(float).eps
-        finish = run.random().exponential(size=len(scores)) / scores
-        drawn = run.positions(np.sort(unexplained[finish.argsort()[:limit]]))
-        self.choose(run.pool(run.shard.own(drawn)), limit, run.ranking.greedy)
+        finish = state.random().exponential(size=len(scores)) / scores
+        drawn = state.positions(np.sort(unexplained[finish.argsort()[:limit]]))
+        self.choose(state.pool(state.shard.own(drawn)), limit, state.ranking.greedy)
 
     def _scores(self, matrix: Tensor) -> Tensor:
         """By subspace iteration (Halko, Martinsson and Tropp, 2011), at n² m rather than n³."""
-        rank = self.run.basis.capacity
+        rank = self.state.basis.capacity
         shape = (len(matrix), min(len(matrix), rank + max(rank // 2, 64)))
         image = matrix @ matrix.new_tensor(np.random.default_rng(0).standard_normal(shape))
         for _ in range(_ITERATIONS):
             subspace = torch.linalg.qr(image).Q
             image = matrix @ subspace
         values, vectors = factorise(torch.linalg.eigh, subspace.T @ image)
-        top = vectors[:, -rank:][:, values[-rank:] > self.run.floor]
+        top = vectors[:, -rank:][:, values[-rank:] > self.state.floor]
         scores: Tensor = (subspace @ top).square().sum(1)
         return scores.cpu().double()

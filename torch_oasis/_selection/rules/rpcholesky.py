@@ -19,12 +19,12 @@ class RPCholesky(Rule):
         return pool_bytes(shard, capacity, _PROPOSALS)
 
     def extend(self, limit: int) -> None:
-        run = self.run
-        positions, _ = run.draw(self.open_residuals(), min(_PROPOSALS, 4 * limit))
-        self.choose(run.pool(positions), limit, self._accept)
+        state = self.state
+        positions, _ = state.draw(self.open_residuals(), min(_PROPOSALS, 4 * limit))
+        self.choose(state.pool(positions), limit, self._accept)
 
     def _accept(self, pool: Elimination) -> None:
-        random = self.run.random(1)
+        random = self.state.random(1)
         bars = random.random(len(pool.residual)) * pool.residual
         for position in random.permutation(len(bars)):
             if not pool.full and pool.residual[position] > max(bars[position], pool.least_pivot):

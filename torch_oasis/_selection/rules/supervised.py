@@ -13,7 +13,7 @@ from ..._runtime.linalg import add_gram, add_product, product, symmetric
 from ..._runtime.precision import widest
 from ..elimination import Array, Elimination
 from ..residuals import Residuals
-from ..run import Run
+from ..state import SelectionState
 from .base import Rule, pool_bytes
 
 _CANDIDATES = 288
@@ -26,9 +26,9 @@ class Supervised(Rule):
 
     needs_targets = True
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        shard, comm, wide = run.shard, run.comm, widest(run.device)
+    def __init__(self, state: SelectionState) -> None:
+        super().__init__(state)
+        shard, comm, wide = state.shard, state.comm, widest(state.device)
         targets = shard.targets
         assert targets is not None
         if not targets.is_floating_point():
@@ -39,7 +39,7 @@ class Supervised(Rule):
         self._targets = (targets / (spread or 1)).to(shard.rows.dtype)
         # The second term keeps the equations definite in spite of round-off in their sums.
         share = _RIDGE / shard.total + torch.finfo(shard.rows.dtype).eps
-        self._ridge = share * run.history.traces[0]
+        self._ridge = share * state.history.traces[0]
         self._level = 0
         self._gram = targets.new_full((1, 1), shard.total)  # of [1, F], with the ridge
         self._moments = targets.new_zeros(1, targets.shape[1])  # [1, F]ᵀ targets
@@ -53,16 +53,16 @@ class Supervised(Rule):
         return pool_bytes(shard, capacity, _CANDIDATES) + tables
 
     def extend(self, limit: int) -> None:
-        run = self.run
+        state = self.state
         self._absorb()
         cholesky = torch.linalg.cholesky(self._gram)
         errors = self._errors(torch.cholesky_solve(self._moments, cholesky))
         # The constant keeps rows in play when the targets are already fitted exactly.
         chances = errors.square().sum(1).to(cholesky.dtype).square() + 1e-30
-        positions = run.draw(chances * (self.open_residuals() > 0), _CANDIDATES)[0].unique()
+        positions = state.draw(chances * (self.open_residuals() > 0), _CANDIDATES)[0].unique()
         # Candidates are scored on the other rows, so that none wins by fitting its own noise.
         errors[positions] = 0
-        pool = run.pool(positions)
+        pool = state.pool(positions)
         squares, overlaps, gains = self._products(pool, errors)
         inside = torch.linalg.solve_triangular(cholesky, overlaps.T, upper=False)
         outside = (squares - inside.T @ inside).cpu().double()
@@ -71,18 +71,18 @@ class Supervised(Rule):
             curvature = outside + self._ridge * elimination.matrix()
             _lower_loss(elimination, curvature.numpy(), gains.cpu().double().numpy())
 
-        run.comm.check_in()
-        self.choose(pool, min(limit, max(_FEWEST, min(run.basis.size, _MOST))), pivots)
+        state.comm.check_in()
+        self.choose(pool, min(limit, max(_FEWEST, min(state.basis.size, _MOST))), pivots)
 
     def _absorb(self) -> None:
         """Extend the normal equations by the landmarks added since the last round."""
-        run, old, new = self.run, self._level, self.run.basis.size
+        state, old, new = self.state, self._level, self.state.basis.size
         if old == new:
             return
         sums = self._gram.new_zeros(new - old, 1 + new + self._targets.shape[1])
-        for span, _, features in run.residuals.tiles(run.basis):
+        for span, _, features in state.residuals.tiles(state.basis):
             sums += _cross(features[:, old:], features, self._targets[span])
-        products, moments = run.comm.sum(sums).tensor_split([1 + new], 1)
+        products, moments = state.comm.sum(sums).tensor_split([1 + new], 1)
         products[:, 1 + old :].diagonal().add_(self._ridge)
         self._gram = torch.cat([torch.cat([self._gram, products[:, : 1 + old].T], 1), products])
         self._moments, self._level = torch.cat([self._moments, moments]), new
@@ -90,25 +90,25 @@ class Supervised(Rule):
     def _errors(self, weights: Tensor) -> Tensor:
         weights = weights.to(self._targets.dtype)
         errors = self._targets - weights[0]
-        for span, _, features in self.run.residuals.tiles(self.run.basis):
+        for span, _, features in self.state.residuals.tiles(self.state.basis):
             add_product(errors[span], features, weights[1:], -1)
         return errors
 
     def _products(self, pool: Residuals, errors: Tensor) -> list[Tensor]:
         """RᵀR, Rᵀ[1, F] and Rᵀ errors, where R holds the candidates' residual columns."""
-        run, dtype = self.run, self.scoring_dtype()
+        state, dtype = self.state, self.scoring_dtype()
         pool = pool.to(dtype)
-        kernel = run.basis.columns(pool.points())
-        widths = [len(pool), 1 + run.basis.size, errors.shape[1]]
+        kernel = state.basis.columns(pool.points())
+        widths = [len(pool), 1 + state.basis.size, errors.shape[1]]
         sums = self._gram.new_zeros(len(pool), sum(widths))
-        for span, x, features in run.residuals.tiles(run.basis):
+        for span, x, features in state.residuals.tiles(state.basis):
             columns = add_product(kernel(x.to(dtype)), features.to(dtype), pool.features.T, -1)
             # The round-off of a sum over rows varies with the sharding, so it gets every digit.
             columns = columns.to(features.dtype)
             add_gram(squares := columns.new_zeros(len(pool), len(pool)), columns)
             sums[:, : len(pool)] += squares
             sums[:, len(pool) :] += _cross(columns, features, errors[span])
-        squares, *rest = run.comm.sum(sums).split(widths, 1)
+        squares, *rest = state.comm.sum(sums).split(widths, 1)
         return [symmetric(squares), *rest]
 
 

@@ -34,24 +34,24 @@ class Trace(Rule):
         return pool_bytes(shard, capacity, (1 + _PROBES) * count, count)
 
     def extend(self, limit: int) -> None:
-        run = self.run
+        state = self.state
         weights = self.open_residuals()
-        if run.shard.total <= _CANDIDATES:
+        if state.shard.total <= _CANDIDATES:
             return choose_exactly(self, limit)
-        count = _candidates(run.shard, run.basis.capacity)
-        candidates = run.draw(weights, count, even=True)[0].unique()
+        count = _candidates(state.shard, state.basis.capacity)
+        candidates = state.draw(weights, count, even=True)[0].unique()
         weights[candidates] = 0
-        drawn, total = run.draw(weights, _PROBES * count, stream=1, even=True)
+        drawn, total = state.draw(weights, _PROBES * count, stream=1, even=True)
         positions, repeats = drawn.unique(return_counts=True)
-        importance = run.comm.gather(repeats * (total / (_PROBES * count)) / weights[positions])
-        probes, pool = run.pool(positions), run.pool(candidates)
+        importance = state.comm.gather(repeats * (total / (_PROBES * count)) / weights[positions])
+        probes, pool = state.pool(positions), state.pool(candidates)
 
         def rule(elimination: Elimination) -> None:
             gram = _gram(elimination.matrix())
             if len(probes):
                 dtype = self.scoring_dtype()
                 rows, others = probes.to(dtype), pool.to(dtype)
-                block = rows.unexplained(rows.kernel_block(others, run.basis), others)
+                block = rows.unexplained(rows.kernel_block(others, state.basis), others)
                 gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
             columns = symmetric(gram).numpy()
             norms, removed = columns.diagonal().copy(), 0.0
@@ -62,7 +62,7 @@ class Trace(Rule):
 
         # Early pivots change the residual most, so early rounds are short. One goes on for as long
         # as its sample, which was drawn by residual, still describes what is left.
-        planned, stale = max(_FEWEST, run.basis.size // 2), _STALE * run.history.traces[-1]
+        planned, stale = max(_FEWEST, state.basis.size // 2), _STALE * state.history.traces[-1]
         return self.choose(pool, min(limit, _MOST, count // 2), rule)
 
 
@@ -75,7 +75,7 @@ def _candidates(shard: Shard, capacity: int) -> int:
 
 def choose_exactly(rule: Rule, limit: int) -> None:
     """A round in which every row is a candidate, and so none is left to probe."""
-    run = rule.run
+    state = rule.state
 
     def exact(elimination: Elimination) -> None:
         matrix = elimination.matrix().clone()
@@ -85,7 +85,7 @@ def choose_exactly(rule: Rule, limit: int) -> None:
         ):
             pass
 
-    rule.choose(run.pool(rule.open_residuals().nonzero()[:, 0]), min(limit, _MOST), exact)
+    rule.choose(state.pool(rule.open_residuals().nonzero()[:, 0]), min(limit, _MOST), exact)
 
 
 def lower_trace(

@@ -14,10 +14,10 @@ class Uniform(Rule):
     caution = 0.25
 
     def extend(self, limit: int) -> None:
-        run = self.run
+        state = self.state
         candidates = self.open_residuals().nonzero()[:, 0]
-        counts = [int(count) for (count,) in run.comm.exchange([len(candidates)])]
-        drawn = np.sort(run.random().choice(sum(counts), min(limit, sum(counts)), replace=False))
-        drawn -= sum(counts[: run.comm.rank])
-        own = run.positions(drawn[(drawn >= 0) & (drawn < len(candidates))])
-        self.choose(run.pool(candidates[own]), limit, run.ranking.greedy)
+        counts = [int(count) for (count,) in state.comm.exchange([len(candidates)])]
+        drawn = np.sort(state.random().choice(sum(counts), min(limit, sum(counts)), replace=False))
+        drawn -= sum(counts[: state.comm.rank])
+        own = state.positions(drawn[(drawn >= 0) & (drawn < len(candidates))])
+        self.choose(state.pool(candidates[own]), limit, state.ranking.greedy)

@@ -15,14 +15,14 @@ from .basis import Basis
 from .elimination import Elimination
 from .history import History
 from .plan import Plan, Tuning
-from .ranking import Ranking, Standing
+from .ranking import Priority, Ranking
 from .residuals import Residuals, check_kernel_values
 
 # A pool's pivots, and the best row that was left.
-Choice = Callable[[], tuple[Elimination, Standing]]
+Choice = Callable[[], tuple[Elimination, Priority]]
 
 
-class Run:
+class SelectionState:
     """One rank's view of a selection in progress."""
 
     def __init__(
@@ -101,7 +101,7 @@ class Run:
         """Begin pivoting in a pool."""
         return Elimination(pool, self.basis, limit, self.floor, self.history.peaks[-1], caution)
 
-    def decide(self, pool: Residuals, limit: int, choice: Choice) -> Standing:
+    def decide(self, pool: Residuals, limit: int, choice: Choice) -> Priority:
         """Make a choice on one rank, and add its pivots on all. Returns the best row left."""
 
         def message() -> Tensor:
@@ -109,7 +109,7 @@ class Run:
             parts = [[done.floor, len(done.order), *left], done.indices[done.order]]
             return torch.from_numpy(np.concatenate([*parts, done.cholesky().ravel()]))
 
-        limit, head = min(limit, len(pool)), 4  # the head is the floor, the count and a standing
+        limit, head = min(limit, len(pool)), 4  # the head is the floor, the count and a priority
         received = self.comm.decide(message, head + limit + limit**2).to(HOST)
         self.floor, size, *left = received[:head].tolist()
         if count := int(size):
@@ -119,4 +119,4 @@ class Run:
             self.basis.append(
                 pool.rows.take(positions), indices, pool.features[positions], cholesky
             )
-        return Standing(*left)
+        return Priority(*left)
