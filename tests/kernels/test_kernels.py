@@ -43,6 +43,15 @@ def test_values_match_scikit_learn(kernel, peer):
     close(kernel.diag(y.to_sparse()), np.diag(expected), 1e-12)
 
 
+@pytest.mark.parametrize(
+    ("name", "nu"), [("matern12", 0.5), ("matern32", 1.5), ("matern52", 2.5), ("matern", 2.5)]
+)
+def test_matern_by_name(name, nu):
+    x = normal(30, 4)
+    kernel = NystromFeatures(4, 10, name).fit(x).kernel
+    close(kernel(x, x), Matern(float(kernel.bandwidth), nu=nu)(x.numpy()), 1e-12)
+
+
 def test_automatic_bandwidths():
     x = normal(5000, 3) * 2 + 1e6
     variance = x.numpy().var(0)

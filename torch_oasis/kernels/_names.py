@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -14,10 +15,14 @@ from ._stationary import Gaussian, Laplacian, Matern
 
 KernelLike = str | Kernel | Callable[[Tensor, Tensor], Any]
 
+# Every name that a model or a command reports must be here, so that users can pass it back.
 NAMED: dict[str, Callable[..., Kernel]] = {
     "gaussian": Gaussian,
     "rbf": Gaussian,
     "matern": Matern,
+    "matern12": partial(Matern, nu=0.5),
+    "matern32": partial(Matern, nu=1.5),
+    "matern52": partial(Matern, nu=2.5),
     "laplacian": Laplacian,
     "polynomial": Polynomial,
     "linear": Linear,
