@@ -15,7 +15,8 @@ from typing import Any
 import torch
 import transformers
 
-from torch_oasis import KernelHead, refresh_landmarks
+from torch_oasis import KernelHead
+from torch_oasis.transformers import LandmarkRefreshCallback
 
 PRETRAINED = "sentence-transformers/all-MiniLM-L6-v2"
 
@@ -26,12 +27,6 @@ class Classifier(transformers.BertForSequenceClassification):
     def __init__(self, config: transformers.BertConfig) -> None:
         super().__init__(config)
         self.classifier = KernelHead(config.hidden_size, config.num_labels, num_landmarks=64)
-
-
-class Refresh(transformers.TrainerCallback):
-    def on_epoch_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        group = torch.distributed.group.WORLD  # None in a single process
-        refresh_landmarks(parts["model"], parts["train_dataloader"], group=group)
 
 
 def summaries(*owners: Any) -> list[str]:
@@ -67,7 +62,8 @@ with tempfile.TemporaryDirectory() as folder:
     arguments = transformers.TrainingArguments(
         folder, num_train_epochs=2, learning_rate=3e-4, save_strategy="no", report_to="none"
     )
-    trainer = transformers.Trainer(model, arguments, collate, train, callbacks=[Refresh()])
+    callbacks = [LandmarkRefreshCallback()]
+    trainer = transformers.Trainer(model, arguments, collate, train, callbacks=callbacks)
     trainer.train()
     model.cpu().eval().save_pretrained(folder)
     loaded = Classifier.from_pretrained(folder)

@@ -11,7 +11,7 @@ ROOT = Path(torch_oasis.__file__).parent
 LAYERS = [
     "__main__",
     "_cli",
-    "__init__ lightning sklearn plots",
+    "__init__ lightning transformers sklearn plots",
     "_tables _training",
     "_models",
     "_layer",

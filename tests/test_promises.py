@@ -15,6 +15,7 @@ import torch_oasis
 import torch_oasis.lightning
 import torch_oasis.plots
 import torch_oasis.sklearn
+import torch_oasis.transformers
 from torch_oasis._cli import main, predict, select, train, transform
 
 HERE = Path(__file__).parent
@@ -39,7 +40,7 @@ def is_anothers(name, member):
 
 def public_interface():
     """A line for each public name, method and flag."""
-    parts = ("kernels", "lightning", "plots", "sklearn")
+    parts = ("kernels", "lightning", "plots", "sklearn", "transformers")
     for module in (torch_oasis, *(getattr(torch_oasis, part) for part in parts)):
         for name in sorted(set(module.__all__) - set(parts)):
             value, path = getattr(module, name), f"{module.__name__}.{name}"
@@ -70,6 +71,7 @@ def test_importing_loads_no_heavy_library():
     assert not loaded & {
         "pytorch_lightning",
         "lightning",
+        "transformers",
         "pandas",
         "matplotlib",
         "sklearn",

@@ -164,3 +164,20 @@ def test_a_compiled_model():
     close(
         loop(torch.compile(network(), backend="eager"), loader()), loop(network(), loader()), 1e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # torch's own, on import
+def test_a_sharded_optimizer_forgets_moved_landmarks(ranks):
+    def body(rank, group):
+        from torch.distributed.optim import ZeroRedundancyOptimizer
+
+        head = KernelHead(4, 3, 8, learn_landmarks=True).fit(X)
+        optimizer = ZeroRedundancyOptimizer(head.parameters(), torch.optim.Adam, group)
+        head(X).sum().backward()
+        optimizer.step()
+        state = optimizer.optim.state.get(head.layer.landmarks)
+        before = state and bool(state["exp_avg"].any())
+        refresh_landmarks(head, [X + 1], optimizers=[optimizer], group=group)
+        return state and (before, bool(state["exp_avg"].any()))
+
+    assert set(ranks.run(2, body)) == {None, (True, False)}

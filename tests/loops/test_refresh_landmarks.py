@@ -351,3 +351,88 @@ def test_a_loader_that_can_be_checkpointed_keeps_its_place():
     data.state_dict()
     refresh_landmarks(NystromFeatures(4, 10), data, max_samples=24)
     assert torch.equal(torch.cat(list(data)), X)
+
+
+class Counted(TensorDataset):
+    reads = 0
+
+    def __getitem__(self, index):
+        self.reads += 1
+        return super().__getitem__(index)
+
+
+class Branches(nn.Module):
+    """Two heads side by side, the second of them behind a layer if there is one."""
+
+    def __init__(self, layer=None):
+        super().__init__()
+        self.left, self.right = NystromFeatures(4, 10), NystromFeatures(4, 10)
+        self.layer = layer or nn.Identity()
+
+    def forward(self, x):
+        return self.left(x) + self.right(2 * self.layer(x))
+
+
+@pytest.mark.parametrize(
+    ("make", "reads"),
+    [
+        (lambda: KernelHead(4, 2, 8), 1),
+        (Branches, 1),
+        (lambda: Branches(NystromFeatures(4, 4)), 2),
+        (lambda: nn.Sequential(NystromFeatures(4, 10), SEED(10, 6, 2), KernelHead(6, 2, 8)), 3),
+    ],
+)
+def test_the_loader_is_read_once_for_each_layer_of_the_longest_chain(make, reads):
+    model = make()
+    for rows in (X, X + 1):  # a fit, and a refresh that moves every layer
+        data = Counted(rows)
+        refresh_landmarks(model, DataLoader(data, 24))
+        assert data.reads == reads * len(X)
+        if isinstance(model, Branches):
+            same_landmarks(model.left, rows)
+            same_landmarks(model.right, 2 * model.layer(rows))
+
+
+def test_only_the_sample_is_read():
+    data = Counted(X)
+    refresh_landmarks(Branches(), DataLoader(data, 8), max_samples=40)
+    assert data.reads == 40
+
+
+def test_a_model_that_cannot_take_zeros_from_an_unfitted_layer():
+    def positive(x):
+        return torch.distributions.Exponential(x.square().sum(1, keepdim=True)).mean * x
+
+    model = nn.Sequential(NystromFeatures(4, 4), Lambda(positive))
+    refresh_landmarks(model, [X])
+    same_landmarks(model[1].layer, positive(model[0](X)))
+
+
+class Auxiliary(nn.Module):
+    """As in Inception, one head serves only the training loss."""
+
+    def __init__(self):
+        super().__init__()
+        self.dropout, self.head, self.extra = (
+            nn.Dropout(),
+            KernelHead(4, 2, 8),
+            KernelHead(4, 2, 10),
+        )
+        self.register_buffer("steps", torch.zeros(()))
+
+    def forward(self, x):
+        x = self.dropout(x)
+        if not self.training:
+            return self.head(x)
+        self.steps += 1
+        return self.head(x) + self.extra(x)
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_a_head_that_is_called_only_in_training(training):
+    model = Auxiliary().train(training)
+    for rows in (X, X + 1):
+        assert list(refresh_landmarks(model, rows.split(24))) == ["head", "extra"]
+        same_landmarks(model.extra.layer, rows)
+    assert model.steps == 0
+    assert {each.training for each in model.modules()} == {training}

@@ -18,6 +18,7 @@ from torch.utils.data import (
 )
 
 from .._runtime.precision import HOST
+from .._runtime.wrappers import unwrapped
 
 _INNER = ("batch_sampler", "sampler")  # where a sampler keeps the one that it draws from
 
@@ -30,14 +31,13 @@ class Visit(NamedTuple):
     random: bool  # whether the user cannot be expected to know the positions
 
 
-def unwrapped(loader: DataLoader[Any]) -> DataLoader[Any]:
-    """The loader inside one from Accelerate's `prepare`. It yields this rank's batches too.
+def _deals_out(loader: DataLoader[Any]) -> bool:
+    """Whether this is Accelerate's wrapper that sends the first rank's batches to the others.
 
-    A wrapper that deals out the first rank's batches to the others is returned as it is.
+    The loader inside it would yield all ranks' batches, so it must not be unwrapped.
     """
     own = vars(loader)
-    deals = "slice_fn" in own and own["state"].num_processes > 1
-    return loader if deals else own.get("base_dataloader", loader)
+    return "slice_fn" in own and own["state"].num_processes > 1
 
 
 def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
@@ -45,7 +45,7 @@ def twin(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
 
     A subclass that keeps an iterator or its place would share it with a copy, so gets a plain one.
     """
-    loader = unwrapped(loader)
+    loader = loader if _deals_out(loader) else unwrapped(loader)
     standard = vars(DataLoader(Dataset()))
     held = [each for name, each in vars(loader).items() if name not in standard]
     keeps_place = hasattr(loader, "load_state_dict")  # as torchdata's loader does
@@ -80,11 +80,11 @@ def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | 
     repeatable order keeps it, since only `list(sampler)` tells the user which rows they are.
     There is no `Visit` if all rows are read in order.
     """
-    loader = unwrapped(loader)
+    loader = loader if _deals_out(loader) else unwrapped(loader)
     if isinstance(loader.dataset, IterableDataset):
         return loader, None
     chain = _chain(_source_of_keys(loader))
-    if "base_dataloader" in vars(loader):
+    if _deals_out(loader):
         return loader, Visit(None, 0, random=type(chain[-1]) is not SequentialSampler)
     sampler = _unshuffled(chain)
     if _reads_all(sampler, loader.dataset):

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .sharding import overwrite, whole
+from .wrappers import unwrapped
 
 
 @contextmanager
@@ -14,7 +15,7 @@ def forgetting_moved_rows(
     parameters: list[Tensor], optimizers: Iterable[Optimizer]
 ) -> Iterator[None]:
     """Clear the gradient and the optimizers' state of each row that changes within the block."""
-    optimizers = list(optimizers)
+    optimizers = [unwrapped(each) for each in optimizers]
     before = [whole(each).detach().clone() for each in parameters]
     yield
     for parameter, old in zip(parameters, before, strict=True):

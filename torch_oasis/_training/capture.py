@@ -1,9 +1,9 @@
-"""Collect the rows that reach a layer when the model runs on training batches."""
+"""Collect samples of the rows that reach a model's layers when it runs on training batches."""
 
 from collections import defaultdict
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,28 +11,23 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import move
-from .._runtime.precision import HOST, working
+from .._runtime.precision import HOST
 from .batches import IGNORED_LABEL, batch_size, rolled
-from .isolation import replaced
-from .layers import Layer, all_layers, output_width
 from .layout import Layout, Mismatch, row_mask, row_targets
-from .loaders import Draw
+from .listener import Calls, Listener
+from .loaders import Sampling
 from .runner import Runner
-from .wrappers import reshard, sharded_parts
 
 # Token-shaped inputs fill the sample from a few examples. Reading on spreads it over more.
 _OVERSAMPLING = 8
 
 
-class _Reached(BaseException):
-    """Ends a forward pass at a layer. Users' handlers let it through."""
-
-
-class Sample:
+class Reservoir:
     """A uniform sample of at most `size` of the rows seen: those with the smallest random keys."""
 
     def __init__(self, size: int) -> None:
-        self._size, self.seen = size, 0
+        self.seen = 0
+        self._size = size
         self._parts: list[list[Tensor]] = []
         self._random = np.random.default_rng(0)
 
@@ -49,137 +44,125 @@ class Sample:
         if not self._parts:
             return []
         joined = [torch.cat(column) for column in zip(*self._parts, strict=True)]
-        kept = joined[0].argsort()[: self._size].sort().values
-        self._parts = [[column[kept.to(column.device)] for column in joined]]
-        return self._parts[0][1:]
+        if len(joined[0]) > self._size:
+            kept = joined[0].argsort()[: self._size].sort().values
+            joined = [column[kept.to(column.device)] for column in joined]
+        self._parts = [joined]
+        return joined[1:]
 
 
 class Collector:
-    """Runs the model on batches, and listens at the first waiting layer that it reaches.
+    """Samples the inputs of the waiting layers in one read of the loader.
 
-    Attributes:
-        found: That layer's name, once it is reached.
+    The read goes on until the first layer that runs has enough rows. The samples of later layers
+    come with it for free, and serve as long as `is_current` says so.
     """
 
-    def __init__(self, runner: Runner, waiting: list[str], draw: Draw) -> None:
-        self._runner, self._waiting, self._draw = runner, waiting, draw
-        self._layers = all_layers(runner.model)
-        self._sharded = bool(sharded_parts(runner.model))
-        self._layouts: dict[tuple[int, int], Layout] = defaultdict(Layout)
-        self._heard: list[Tensor] = []
+    def __init__(self, runner: Runner, waiting: Collection[str], sampling: Sampling) -> None:
+        self._runner = runner
+        self._sampling = sampling
+        self._listener = Listener(runner, waiting, sampling.comm)
+        self._layouts: dict[tuple[str, int, int], Layout] = defaultdict(Layout)
         self._last_batch: Any = None
-        self.found: str | None = None
+        self._last_calls: Calls = {}
 
-    def collect(self) -> list[Tensor]:
-        """A sample of that layer's rows, and their targets if it wants them."""
-        with ExitStack() as stack:
-            for name, layer in self._layers.items():
-                listen = partial(self._listen, name)
-                stack.enter_context(layer.register_forward_pre_hook(listen, with_kwargs=True))
-                if self._sharded and not layer.is_fitted:
-                    stack.enter_context(replaced(layer, "forward", partial(_zeros, layer)))
-            stack.callback(reshard, self._runner.model)
-            sample = self._sample(self._draw)
-            self._keep_pace()
-        return sample.columns()
+    def collect(self) -> dict[str, list[Tensor]]:
+        """For each layer in running order, a sample of its rows, and their targets if wanted."""
+        samples = self._read(self._sampling)
+        self._listener.finish()
+        return {name: sample.columns() for name, sample in samples.items()}
 
-    def _sample(self, draw: Draw) -> Sample:
-        sample, examples = Sample(draw.quota), 0
-        for loaded in self._runner.read(draw):
+    def is_current(self, name: str) -> bool:
+        """Whether a layer's input is still what was sampled, though others have been refreshed.
+
+        It runs the model on the last batch again, which under FSDP all ranks must do together.
+        """
+        if self._last_batch is None:
+            return False
+        before = self._last_calls.get(name, [])
+        now = self._listener.calls(self._last_batch).get(name, [])
+        return len(before) == len(now) > 0 and all(map(_same, before, now))
+
+    def _read(self, sampling: Sampling) -> dict[str, Reservoir]:
+        samples: dict[str, Reservoir] = defaultdict(lambda: Reservoir(sampling.size))
+        enough_rows = _OVERSAMPLING * sampling.size
+        examples = 0
+        for loaded in self._runner.read(sampling):
             if loaded is None:
                 continue
             batch = self._runner.place(loaded)
-            for call, x in enumerate(self._inputs(batch)):
-                if x.numel():
-                    sample.add(*self._rows(batch, call, x))
+            self._add(batch, samples)
             examples += batch_size(batch)
-            if not draw.mix and sample.seen > _OVERSAMPLING * examples:
+            rows = next((sample.seen for sample in samples.values()), 0)  # of the first layer
+            if not sampling.shuffle and rows > _OVERSAMPLING * examples:
                 # Reading will stop early, so the examples must not come in the dataset's order.
-                return self._sample(replace(draw, mix=True))
-            if examples >= draw.quota or sample.seen >= _OVERSAMPLING * draw.quota:
+                return self._read(replace(sampling, shuffle=True))
+            if examples >= sampling.size:
                 break
-        return sample
+            if rows >= enough_rows:
+                return dict(takewhile(lambda each: each[1].seen >= enough_rows, samples.items()))
+        return samples
 
-    def _listen(self, name: str, layer: Layer, args: Any, kwargs: Any) -> None:
-        if self.found is None and name in self._waiting:
-            self.found = name
-        if name == self.found:
-            x = _input(*args, **kwargs).detach().to_dense()
-            self._heard.append(x.to(working(x.dtype), copy=True))
-        ends_here = not layer.is_fitted or (name == self.found and self._runner.stops_at_layer)
-        if ends_here and not self._sharded:  # FSDP must finish what it has begun
-            raise _Reached
+    def _add(self, batch: Any, samples: dict[str, Reservoir]) -> None:
+        self._last_batch = batch
+        self._last_calls = self._listener.calls(batch)
+        for name, inputs in self._last_calls.items():
+            sample = samples[name]
+            for call, x in enumerate(inputs):
+                if x.numel():
+                    sample.add(*self._rows(batch, name, call, x))
 
-    def _inputs(self, batch: Any) -> list[Tensor]:
-        """The input of each call of the layer, when the model runs on a batch."""
-        if self._sharded:
-            self._anyone_runs(True)
-        return self._run(batch)
-
-    def _run(self, batch: Any) -> list[Tensor]:
-        self._heard, self._last_batch = [], batch
-        with suppress(_Reached):
-            self._runner.run(batch)
-        return self._heard
-
-    def _keep_pace(self) -> None:
-        """A sharded model runs on all ranks or none, so one that has finished repeats a batch."""
-        while self._sharded and self._anyone_runs(False):
-            self._run(self._last_batch)
-
-    def _anyone_runs(self, runs: bool) -> bool:
-        comm = self._draw.comm
-        notes = comm.exchange([runs, runs or self._last_batch is not None])
-        willing, able = zip(*notes, strict=True)
-        if any(willing) and not all(able):
-            raise ValueError(
-                f"rank {able.index(0)} has no batch, and a sharded model runs on all ranks or "
-                "none; give every rank some data."
-            )
-        return any(willing)
-
-    def _rows(self, batch: Any, call: int, x: Tensor) -> list[Tensor]:
+    def _rows(self, batch: Any, name: str, call: int, x: Tensor) -> list[Tensor]:
         """The rows of `x` that count, and their targets if the layer wants them."""
-        assert self.found is not None
+
+        def rerun(size: int) -> Tensor:
+            return self._listener.calls(rolled(batch, size))[name][call]
+
+        def places(examples: int) -> Tensor:
+            return self._layouts[name, call, x.ndim].places(x, examples, rerun)
+
         columns = [x.reshape(-1, x.shape[-1])]
-        counts = self._counted(batch, call, x)
-        if self._layers[self.found]._wants_targets:
+        counts = self._unmasked(batch, name, x, places)
+        if self._listener.layers[name]._wants_targets:
             y = _beside(x, self._runner.targets_of(batch))
             try:
-                y = row_targets(y, self._places(batch, call, x, len(y)))
+                y = row_targets(y, places(len(y)))
             except Mismatch as error:
-                raise _unmatched("targets", self.found, error) from None
+                raise _unmatched("targets", name, error) from None
             if y.ndim == 1 and y.is_signed() and not y.is_floating_point():
-                counts = counts & (y != IGNORED_LABEL)
+                labelled = y != IGNORED_LABEL
+                counts = labelled if counts is None else counts & labelled
             columns.append(y)
-        return [column[counts] for column in columns]
+        return columns if counts is None else [column[counts] for column in columns]
 
-    def _counted(self, batch: Any, call: int, x: Tensor) -> Tensor:
-        everything = torch.ones(x.shape[:-1].numel(), dtype=torch.bool, device=x.device)
+    def _unmasked(
+        self, batch: Any, name: str, x: Tensor, places: Callable[[int], Tensor]
+    ) -> Tensor | None:
+        """Which rows of `x` the batch's mask keeps, or None for all of them."""
         if (mask := self._runner.mask_of(batch)) is None:
-            return everything
+            return None
         mask = _beside(x, mask)
-        if not ((mask == 0) | (mask == 1)).all() and self._runner.mask is not None:
+        was_named = self._runner.mask is not None
+        if was_named and not ((mask == 0) | (mask == 1)).all():
             raise ValueError(
                 "The mask holds other values than 0 and 1; pass one that is true or 1 where a "
                 "row counts."
             )
         mask = mask != 0
         if mask.all():
-            return everything
+            return None
         try:
-            return row_mask(mask, self._places(batch, call, x, len(mask)))
+            return row_mask(mask, places(len(mask)))
         except Mismatch as error:
             # A mask that was found unasked may be another branch's. A model may also unpad.
-            if self._runner.mask is None or mask.sum() == len(everything):
-                return everything
-            raise _unmatched("mask", self.found, error) from None
+            if not was_named or mask.sum() == x.shape[:-1].numel():
+                return None
+            raise _unmatched("mask", name, error) from None
 
-    def _places(self, batch: Any, call: int, x: Tensor, examples: int) -> Tensor:
-        def rerun(size: int) -> Tensor:
-            return self._inputs(rolled(batch, size))[call]
 
-        return self._layouts[call, x.ndim].places(x, examples, rerun)
+def _same(first: Tensor, second: Tensor) -> bool:
+    """Equality that allows for NaN, which padding may hold."""
+    return torch.equal(first.nan_to_num(), second.nan_to_num())
 
 
 def _beside(x: Tensor, values: Any) -> Tensor:
@@ -188,16 +171,7 @@ def _beside(x: Tensor, values: Any) -> Tensor:
     return move(tensor, x.device)
 
 
-def _input(x: Tensor, **options: Any) -> Tensor:
-    return x
-
-
-def _zeros(layer: Layer, x: Tensor, **options: Any) -> Tensor:
-    """What an unfitted layer gives to a model that must run to its end."""
-    return x.new_zeros(*x.shape[:-1], output_width(layer))
-
-
-def _unmatched(argument: str, name: str | None, cause: Mismatch) -> ValueError:
+def _unmatched(argument: str, name: str, cause: Mismatch) -> ValueError:
     return ValueError(
         f"Cannot match a batch's {argument} to the rows of layer {name!r}: {cause}. Set "
         f"{argument}= to a function that gives one entry for each row of x.flatten(0, -2)."

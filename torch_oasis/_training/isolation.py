@@ -1,7 +1,7 @@
-"""Run a model on the side, and leave no trace in it or in the training run."""
+"""Run a model outside its training steps, and leave no trace in it or in the training run."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import nn
 
 from .._runtime.precision import fitting
 from .._runtime.tracing import BatchNorm, RunningNorm
+from .._runtime.wrappers import unwrapped
 from .layers import device_of
 
 _WITHOUT_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
@@ -51,7 +52,9 @@ def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
             if isinstance(each, nn.parallel.DistributedDataParallel | nn.DataParallel):
                 # The one would wait for the other ranks, and the other would run copies.
                 stack.enter_context(replaced(each, "forward", each.module))
-        stack.enter_context(_evaluating(model))
+        stack.enter_context(keeping_modes(model))
+        for each in model.modules():
+            each.training = False  # users override `train`
         yield
 
 
@@ -69,12 +72,27 @@ def replaced(owner: object, method: str, stand_in: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, without a call of `train`, which users override."""
+def training_branches(model: nn.Module, layers: Collection[nn.Module]) -> Iterator[None]:
+    """Take the `if self.training` branches on the way to these layers. Dropout modules stay off.
+
+    Such a branch may also update a queue or a counter, so the buffers beside it are put back.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(keeping_modes(model))
+        for owner in unwrapped(model).modules():
+            if owner not in layers and any(each in layers for each in owner.modules()):
+                owner.training = True
+                for name, buffer in owner.named_buffers(recurse=False):
+                    stack.callback(setattr, owner, name, buffer)
+                    setattr(owner, name, buffer.clone())
+        yield
+
+
+@contextmanager
+def keeping_modes(model: nn.Module) -> Iterator[None]:
+    """Put every module back in its present mode afterwards."""
     modes = {each: each.training for each in model.modules()}
     try:
-        for each in modes:
-            each.training = False
         yield
     finally:
         # Wrappers come first, since they pass their own mode on to the module inside.

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._layer import NystromFeatures
 from .._layer.head import KernelHead
@@ -13,10 +13,15 @@ from .._models.seed import SEED
 from .._runtime import checks
 from .._runtime.module import Model
 from .._runtime.precision import HOST
-from .wrappers import reshard, unwrapped
+from .._runtime.wrappers import is_any, unwrapped
+from .parallel import reshard
 
 Layer = KernelHead | NystromFeatures | SEED
+LAYER_KINDS = "KernelHead, NystromFeatures or SEED"
 Choice = nn.Module | str | Iterable[nn.Module | str] | None
+
+# What PEFT puts in place of one of `modules_to_save`: the original, and a copy for each adapter.
+_PEFT_COPIES = "ModulesToSaveWrapper"
 
 
 def device_of(model: nn.Module) -> torch.device:
@@ -29,16 +34,34 @@ def capacity(layer: Layer) -> int:
     return layer.num_atoms if isinstance(layer, SEED) else layer.num_landmarks
 
 
-def output_width(layer: Layer) -> int:
-    """The last dimension of a layer's output."""
-    return layer.out_features if isinstance(layer, KernelHead) else capacity(layer)
+def blank_output(layer: Layer, x: Tensor) -> Tensor:
+    """Zeros in the shape of the layer's output for `x`."""
+    width = layer.out_features if isinstance(layer, KernelHead) else capacity(layer)
+    return torch.zeros(*x.shape[:-1], width, dtype=x.dtype, device=x.device)
 
 
 def all_layers(model: nn.Module) -> dict[str, Layer]:
-    """Every layer by its name. A head stands for the layer inside it."""
-    held = {each.layer for each in model.modules() if isinstance(each, KernelHead)}
+    """Every layer in use, by its name. A head stands for the layer inside it."""
+    hidden: set[nn.Module] = set()
+    for each in model.modules():
+        if isinstance(each, KernelHead):
+            hidden.add(each.layer)
+        elif is_any(each, _PEFT_COPIES):
+            hidden.update(set(each.modules()) - set(_active_copy(each).modules()))
     modules = unwrapped(model).named_modules()
-    return {name: each for name, each in modules if isinstance(each, Layer) and each not in held}
+    return {name: each for name, each in modules if isinstance(each, Layer) and each not in hidden}
+
+
+def left_out_of_adapter(model: nn.Module) -> set[nn.Module]:
+    """The modules inside a PEFT model that it does not save with its adapter."""
+    adapted: set[nn.Module] = set()
+    saved: set[nn.Module] = set()
+    for each in model.modules():
+        if is_any(each, _PEFT_COPIES):
+            saved.update(each.modules())
+        elif vars(each).get("peft_config"):
+            adapted.update(each.modules())
+    return adapted - saved
 
 
 def chosen_layers(
@@ -46,7 +69,8 @@ def chosen_layers(
 ) -> dict[str, Layer]:
     """The layers that `choice` names, and those inside the modules it names that are not frozen."""
     model = unwrapped(model)
-    layers, trained = all_layers(model), _trained(model, optimizers)
+    layers = all_layers(model)
+    trained = _trained(model, optimizers)
     chosen: set[nn.Module] = set()
     for part in [model] if choice is None else _parts(model, choice):
         inside = [each for each in layers.values() if each in part.modules()]
@@ -59,6 +83,14 @@ def chosen_layers(
         chosen.update(itself if choice is not None else [])
         chosen.update(each for each in inside if not _is_frozen(model, each, trained))
     return {name: each for name, each in layers.items() if each in chosen}
+
+
+def _active_copy(wrapper: Any) -> nn.Module:
+    """The one of PEFT's copies that runs."""
+    names = [name for name in wrapper.active_adapters if name in wrapper.modules_to_save]
+    if wrapper.disable_adapters or not names:
+        return wrapper.original_module
+    return wrapper.modules_to_save[names[0]]
 
 
 def _parts(model: nn.Module, choice: Any) -> Iterator[nn.Module]:
@@ -81,7 +113,9 @@ def _is_frozen(model: nn.Module, layer: Layer, trained: set[nn.Parameter]) -> bo
     """Whether a fitted layer lies in a part of the model that does not learn."""
     if not layer.is_fitted:
         return False
-    if model.training and not layer.training:
+    # PEFT's wrapper starts in training mode, whatever the mode of the model inside.
+    base = cast(Any, model).get_base_model() if is_any(model, "PeftModel") else model
+    if base.training and not layer.training:
         return True
     around = [each for each in model.modules() if layer in each.modules()]
     for owner in reversed(around):  # from the layer outwards

@@ -1,4 +1,4 @@
-"""Training batches read on the side, without disturbing the loader that training reads."""
+"""Read a sample of the training batches without disturbing the loader that training reads."""
 
 import copy
 import io
@@ -12,85 +12,96 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Itera
 
 from .._data.loaders import covers_dataset, reordered, twin
 from .._runtime.comm import Comm
+from .._runtime.wrappers import is_any, unwrapped
 from .batches import batch_size
-from .wrappers import unwrapped
 
 _END = object()
 
 
 @dataclass(frozen=True)
-class Draw:
+class Sampling:
     """Which of this rank's training examples to read.
 
     Attributes:
-        quota: About how many.
+        size: About how many.
         seed: The same on every rank.
-        mix: Shuffle the examples. Otherwise they keep the dataset's order, so that the same rows
-            give the same landmarks, and a reader that stops early sees only the first of them.
+        shuffle: Without it the examples keep the dataset's order, so that the same rows give the
+            same landmarks, and a reader that stops early sees only the first of them.
     """
 
-    quota: int
+    size: int
     seed: list[int]
-    mix: bool
+    shuffle: bool
     comm: Comm
 
 
-def side_loader(source: Any, draw: Draw, *, shard: bool = False) -> Iterable[Any]:
+def sample_loader(source: Any, sampling: Sampling, *, divide: bool = False) -> Iterable[Any]:
     """Batches like those of `source`, which is left as it is.
 
     Iterating a loader itself would restart persistent workers and empty the epoch, so this makes
     a new one over the same dataset.
 
     Args:
-        shard: Divide the dataset among the ranks, though the sampler does not.
+        divide: Divide the dataset among the ranks, though the sampler does not.
     """
     source = unwrapped(source)  # wrappers count epochs, and may wait for other ranks
     if isinstance(source, list | tuple):
-        return _listed(source, draw)
+        return _listed(source, sampling)
     if not isinstance(source, DataLoader):
         return source
     if isinstance(source.dataset, IterableDataset):
         return _Stream(source)
     plain = type(source.batch_sampler) is BatchSampler and source.batch_size is not None
     if plain and covers_dataset(source):
-        shard |= type(source.sampler) is DistributedSampler
-        return reordered(source, _drawn(source, draw, shard))
-    return reordered(source, _sampled(source, draw))
+        divide |= type(source.sampler) is DistributedSampler
+        return reordered(source, _uniform_batches(source, sampling, divide))
+    return reordered(source, _sampler_batches(source, sampling))
 
 
-def _listed(batches: list[Any] | tuple[Any, ...], draw: Draw) -> Iterable[Any]:
-    if not draw.mix and sum(map(batch_size, batches)) <= draw.quota:
+def _listed(batches: list[Any] | tuple[Any, ...], sampling: Sampling) -> Iterable[Any]:
+    if not sampling.shuffle and sum(map(batch_size, batches)) <= sampling.size:
         return batches
-    return _shuffled(batches, draw)
+    return _shuffled(batches, sampling)
 
 
-def _drawn(loader: DataLoader[Any], draw: Draw, shard: bool) -> list[Any]:
+def _uniform_batches(loader: DataLoader[Any], sampling: Sampling, divide: bool) -> list[Any]:
     """Batches of this rank's part of a uniform sample."""
-    rank, ranks = (draw.comm.rank, draw.comm.size) if shard else (0, 1)
-    total, size = len(loader.dataset), loader.batch_size or 1  # type: ignore[arg-type]
-    count = min(total, draw.quota * ranks)
-    drawn = np.random.default_rng(draw.seed).choice(total, count, replace=False)
-    own = np.array_split(drawn if draw.mix else np.sort(drawn), ranks)[rank]
+    rank, ranks = (sampling.comm.rank, sampling.comm.size) if divide else (0, 1)
+    total = len(loader.dataset)  # type: ignore[arg-type]
+    size = loader.batch_size or 1
+    count = min(total, sampling.size * ranks)
+    drawn = np.random.default_rng(sampling.seed).choice(total, count, replace=False)
+    own = np.array_split(drawn if sampling.shuffle else np.sort(drawn), ranks)[rank]
     # A model that asks for full batches may rely on their size. BatchNorm refuses one row.
-    if loader.drop_last or (draw.mix and len(own) % size == 1):
+    if loader.drop_last or (sampling.shuffle and len(own) % size == 1):
         own = np.resize(own, len(own) + -len(own) % size)
     return list(BatchSampler(own.tolist(), size, drop_last=False))
 
 
-def _sampled(loader: DataLoader[Any], draw: Draw) -> list[Any]:
+def _sampler_batches(loader: DataLoader[Any], sampling: Sampling) -> list[Any]:
     """The sampler's own batches, shuffled, since it may define the training split."""
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     try:
         count = len(sampler)
     except TypeError:  # it may be endless
-        count = draw.quota
+        count = sampling.size
     sampler = copy.deepcopy(sampler, {id(loader.dataset): loader.dataset})
-    return _shuffled(list(islice(sampler, count)), draw)
+    _rewind(sampler)
+    return _shuffled(list(islice(sampler, count)), sampling)
 
 
-def _shuffled(batches: list[Any] | tuple[Any, ...], draw: Draw) -> list[Any]:
+def _rewind(sampler: Any) -> None:
+    """Set Accelerate's shuffling to its first epoch. A resumed run may count them otherwise."""
+    if is_any(sampler, "SeedableRandomSampler"):
+        sampler.set_epoch(0)
+    for name in ("batch_sampler", "sampler"):
+        if (inner := getattr(sampler, name, None)) is not None:
+            _rewind(inner)
+
+
+def _shuffled(batches: list[Any] | tuple[Any, ...], sampling: Sampling) -> list[Any]:
     # Ranks may hold the same batches, so they draw apart.
-    random = np.random.default_rng([*draw.seed, draw.comm.rank])
+    random = np.random.default_rng([*sampling.seed, sampling.comm.rank])
     return [batches[i] for i in random.permutation(len(batches))]
 
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,19 @@ from .._runtime.comm import Comm, Group
 from .batches import Entry, Inputs
 from .capture import Collector
 from .isolation import undisturbed, uses_batch_statistics
-from .layers import Choice, Layer, all_layers, capacity, chosen_layers, device_of
-from .loaders import Draw
+from .layers import (
+    LAYER_KINDS,
+    Choice,
+    Layer,
+    all_layers,
+    capacity,
+    chosen_layers,
+    device_of,
+    left_out_of_adapter,
+)
+from .loaders import Sampling
+from .parallel import check_whole_layers, own_group
 from .runner import Runner
-from .wrappers import is_any, own_group
 
 Figures = dict[str, float]
 
@@ -76,7 +85,8 @@ def refresh_landmarks(
         raise TypeError(f"model is a {type(model).__name__}; pass a torch.nn.Module.")
     comm = Comm(own_group(model) if group is None else group, device_of(model))
     with comm.shared_failure():
-        _check(model, loader)
+        check_whole_layers(model, "refresh_landmarks")
+        _check_loader(loader)
         optimizers = [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers)
         max_samples = None if max_samples is None else checks.count("max_samples", max_samples)
         seed = checks.count("seed", seed, minimum=0)
@@ -86,22 +96,25 @@ def refresh_landmarks(
             f"refresh_landmarks did nothing, since {list(all_layers(model))} are frozen; name "
             "those to refresh in layers=."
             if all_layers(model)
-            else "refresh_landmarks found no KernelHead, NystromFeatures or SEED in the model."
+            else f"refresh_landmarks found no {LAYER_KINDS} in the model."
         )
     runner = Runner(model, loader, inputs, targets, mask)
-    return refresh_layers(runner, chosen, comm, optimizers, max_samples, [seed, 0], {})
+    return refresh_layers(
+        runner, chosen, comm, optimizers=optimizers, max_samples=max_samples, seed=[seed, 0]
+    )
 
 
 def refresh_layers(
     runner: Runner,
     layers: Mapping[str, Layer],
     comm: Comm,
+    *,
     optimizers: Sequence[Optimizer],
     max_samples: int | None,
     seed: list[int],
-    tolerated: Mapping[str, float],
+    tolerated: Mapping[str, float] | None = None,
 ) -> dict[str, Figures]:
-    """Take the layers in running order, so that each sees those before it already updated.
+    """Fit or refresh the given layers, each on a sample of the rows that reach it.
 
     Args:
         tolerated: For some layers, a residual on fresh rows up to which they are left alone.
@@ -109,28 +122,53 @@ def refresh_layers(
     comm.agree(layers=list(layers))
     if not layers:
         return {}
-    model, waiting, figures = runner.model, list(layers), {}
+    model = runner.model
+    _warn_if_unsaved(model, layers)
     total = max_samples or max(_DEFAULT_SAMPLES, 4 * max(map(capacity, layers.values())))
-    draw = Draw(math.ceil(total / comm.size), seed, uses_batch_statistics(model), comm)
+    sampling = Sampling(math.ceil(total / comm.size), seed, uses_batch_statistics(model), comm)
+    figures = {}
     with undisturbed(model, int(np.random.default_rng([*seed, comm.rank]).integers(2**31))):
-        while waiting:
-            started, collector = time.perf_counter(), Collector(runner, waiting, draw)
-            with comm.shared_failure():
-                sample = collector.collect()
-            reached = [each for each in comm.gather_json(collector.found) if each is not None]
-            if not reached:
-                checks.warn(
-                    f"Running the model on training batches never called {waiting}, so they were "
-                    "left alone; check that there are batches, and see the `inputs` argument."
-                )
-                break
-            name, layer = reached[0], layers[reached[0]]
-            if collector.found != name or not sample:
-                sample = [torch.zeros(0, layer.in_features, device=device_of(layer))]
-            figures[name] = _refresh(layer, comm, optimizers, tolerated.get(name), *sample)
+        started = time.perf_counter()
+        for name, sample in _samples(runner, layers, sampling):
+            limit = (tolerated or {}).get(name)
+            figures[name] = _refresh(layers[name], comm, optimizers, limit, *sample)
             figures[name]["seconds"] = time.perf_counter() - started
-            waiting.remove(name)
+            started = time.perf_counter()
     return figures
+
+
+def _samples(
+    runner: Runner, layers: Mapping[str, Layer], sampling: Sampling
+) -> Iterator[tuple[str, list[Tensor]]]:
+    """Each layer's name and sample, in running order. The caller refreshes it before the next.
+
+    The loader is read again only for a layer whose input those refreshes have changed.
+    """
+    comm = sampling.comm
+    waiting = list(layers)
+    while waiting:
+        collector = Collector(runner, waiting, sampling)
+        with comm.shared_failure():
+            samples = collector.collect()
+        order: list[str] = next(filter(None, comm.gather_json(list(samples))), [])
+        if not order:
+            checks.warn(
+                f"Running the model on training batches never called {waiting}, so they were "
+                "left alone; check that there are batches, and see the `inputs` argument."
+            )
+            return
+        if list(samples)[:1] != order[:1]:  # this rank's batches took another way
+            samples = {}
+        for name in order:
+            if name != order[0]:
+                with comm.shared_failure():
+                    is_current = collector.is_current(name) and name in samples
+                if not all(comm.gather_json(is_current)):
+                    break
+            layer = layers[name]
+            no_rows = torch.zeros(0, layer.in_features, device=device_of(layer))
+            yield name, samples.get(name) or [no_rows]
+            waiting.remove(name)
 
 
 def _refresh(
@@ -152,12 +190,16 @@ def _refresh(
     return figures | layer._refresh(x, y, comm.group, optimizers)._asdict()
 
 
-def _check(model: nn.Module, loader: Any) -> None:
-    if any(is_any(each, "FullyShardedDataParallel", "DeepSpeedEngine") for each in model.modules()):
-        raise ValueError(
-            "refresh_landmarks cannot serve DeepSpeed or the first FSDP, which keep parameters in "
-            "flat copies; use DDP or fully_shard."
+def _warn_if_unsaved(model: nn.Module, layers: Mapping[str, Layer]) -> None:
+    left_out = left_out_of_adapter(model)
+    if names := [name for name, layer in layers.items() if layer in left_out]:
+        checks.warn(
+            f"{names} get new landmarks, which PEFT does not save with the adapter; list them in "
+            "its config's modules_to_save, or leave them out of layers=."
         )
+
+
+def _check_loader(loader: Any) -> None:
     by_example = hasattr(loader, "shape") or isinstance(loader, Dataset)
     if by_example or isinstance(loader, Mapping) or not isinstance(loader, Iterable):
         raise TypeError(

@@ -8,15 +8,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._runtime.wrappers import unwrapped
 from . import batches
 from .batches import Entry, Inputs
 from .layers import device_of
-from .loaders import Draw, side_loader
-from .wrappers import unwrapped
+from .loaders import Sampling, sample_loader
 
 
 class Runner:
-    """A model, its training data, and the user's word on what is where in a batch."""
+    """A model, its training data, and where a batch keeps its inputs, targets and mask."""
 
     # Whether a run must end at the layer, because what follows would do harm.
     stops_at_layer = False
@@ -24,16 +24,19 @@ class Runner:
     def __init__(
         self, model: nn.Module, loader: Any, inputs: Inputs, targets: Entry, mask: Entry
     ) -> None:
-        self.model, self.loader = model, loader
-        self.inputs, self.targets, self.mask = inputs, targets, mask
+        self.model = model
+        self.loader = loader
+        self.inputs = inputs
+        self.targets = targets
+        self.mask = mask
         if isinstance(loader, Iterator):
-            self.loader = tee(loader, 1)[0]  # it is read again for each layer
+            self.loader = tee(loader, 1)[0]  # stacked layers each read it
 
-    def read(self, draw: Draw) -> Iterable[Any]:
+    def read(self, sampling: Sampling) -> Iterable[Any]:
         """Training batches, as the loader makes them."""
         if isinstance(self.loader, Iterator):
             return copy(self.loader)
-        return side_loader(self.loader, draw)
+        return sample_loader(self.loader, sampling)
 
     def place(self, batch: Any) -> Any:
         """A batch as the training step would receive it."""

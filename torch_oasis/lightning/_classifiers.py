@@ -119,7 +119,7 @@ class Classifier(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Features have norm at most one, so the head needs large weights and a larger rate.
         # Decay would pull landmarks to the origin, so only the head has any.
-        rest = [p for name, p in self.named_parameters() if not name.startswith("head.")]
+        rest = [each for name, each in self.named_parameters() if not name.startswith("head.")]
         settings = self.hparams
         head = {"lr": settings["head_lr"], "weight_decay": settings["weight_decay"]}
         groups: list[dict[str, Any]] = [

@@ -1,4 +1,4 @@
-"""See through what DDP, FSDP2, Fabric, Accelerate and the compiler put around users' objects."""
+"""What a refresh must know of DDP and FSDP."""
 
 from typing import Any
 
@@ -6,30 +6,16 @@ import torch
 from torch import nn
 
 from .._runtime.comm import Group
-from .._runtime.tracing import COMPILED_MODULE
-
-# Each wrapper's class, and the attribute that holds the model or loader inside it.
-_WRAPPERS = {
-    "DistributedDataParallel": "module",
-    "DataParallel": "module",
-    "OptimizedModule": COMPILED_MODULE,
-    "_FabricModule": "module",
-    "_FabricDataLoader": "_dataloader",
-    "DataLoaderAdapter": "base_dataloader",
-}
+from .._runtime.wrappers import is_any
 
 
-def is_any(instance: object, *names: str) -> bool:
-    """`isinstance` by the names of classes, whose packages need then not be imported."""
-    return any(base.__name__ in names for base in type(instance).__mro__)
-
-
-def unwrapped(thing: Any) -> Any:
-    """The user's own model or loader."""
-    for wrapper, attribute in _WRAPPERS.items():
-        if is_any(thing, wrapper):
-            return unwrapped(getattr(thing, attribute))
-    return thing
+def check_whole_layers(model: nn.Module, caller: str) -> None:
+    """Refuse a model whose layers' parameters cannot be reached."""
+    if any(is_any(each, "FullyShardedDataParallel", "DeepSpeedEngine") for each in model.modules()):
+        raise ValueError(
+            f"{caller} cannot serve DeepSpeed or the first FSDP, which keep parameters in flat "
+            "copies; use DDP or fully_shard."
+        )
 
 
 def sharded_parts(model: nn.Module) -> list[Any]:
