@@ -14,7 +14,10 @@ nav:
   - files.md
   - migrating.md
   - how-it-works.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/speed.md
+      - benchmarks/ranks.md
   - paper.md
   - api.md
   - contributing.md

@@ -3,6 +3,7 @@
 import argparse
 import math
 import multiprocessing
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -16,6 +17,8 @@ from torch_oasis._runtime.storage import atomic_write
 from . import machine
 
 DOCS = Path(__file__).parents[1] / "docs"
+# Where a page says, once, what its tables were measured on.
+_MACHINE = re.compile(r"(?<=<!-- machine -->).*?(?=<!-- end -->)")
 
 
 def options(description: str | None, parts: Sequence[str] = ()) -> argparse.Namespace:
@@ -65,17 +68,18 @@ def report(
     for row in chain([header, ["---"] * len(header)], rows):
         lines.append("| " + " | ".join(map(_cell, row)) + " |")
         print(lines[-1], flush=True)
-    footer = f"{note} {machine.description()}.".strip()
-    print(f"\n{footer}\n")
+    print(f"\n{note}\n")
     if _is_unfair():
         return
     opening, closing = f"<!-- table: {name} -->", "<!-- end -->"
-    for page in folder.glob("*.md"):
+    for page in folder.rglob("*.md"):
         before, found, rest = page.read_text().partition(opening)
         if found:
-            table = "\n".join([opening, "", *lines, "", f"<small>{footer}</small>", closing])
+            footer = [f"<small>{note}</small>"] if note else []
+            table = "\n".join([opening, "", *lines, "", *footer, closing])
+            text = before + table + rest.partition(closing)[2]
             with atomic_write(page) as file:
-                file.write((before + table + rest.partition(closing)[2]).encode())
+                file.write(_MACHINE.sub(lambda _: machine.description(), text).encode())
 
 
 def _is_unfair() -> bool:

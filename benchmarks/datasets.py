@@ -1,4 +1,4 @@
-"""The benchmarks' data, in float64. docs/benchmarks.md says where each file is published."""
+"""The benchmarks' data, in float64. docs/benchmarks/index.md says where each is published."""
 
 import itertools
 from pathlib import Path
