@@ -77,6 +77,31 @@ def farahat(matrix, count):
     return chosen
 
 
+def greedy_pivots(matrix, count, weights=None):
+    """The largest weight × residual each time, the first of near ties, and then -1."""
+    residual, chosen = matrix.copy(), []
+    weights = np.ones(len(matrix)) if weights is None else array(weights)
+    floor = 1e-11 * np.diag(matrix).max(initial=0)
+    while len(chosen) < count:
+        scores = weights * np.diag(residual) * (np.diag(residual) > floor)
+        if not scores.any():
+            break
+        chosen.append(i := int((scores >= scores.max() * (1 - 1e-12)).argmax()))
+        residual -= np.outer(residual[i], residual[i]) / residual[i, i]
+    return chosen + [-1] * (count - len(chosen))
+
+
+def farthest_first(x, count, start=0):
+    """Greedy k-centre with one pass for each pick."""
+    x, chosen = array(x), [start]
+    squares = np.full(len(x), np.inf)
+    while len(chosen) < count:
+        squares = np.minimum(squares, ((x - x[chosen[-1]]) ** 2).sum(1))
+        squares[chosen[-1]] = -1
+        chosen.append(int(squares.argmax()))
+    return chosen
+
+
 def lattice(side):
     return torch.from_numpy(np.indices((side, side)).reshape(2, -1).T.astype(float))
 

@@ -8,6 +8,7 @@ from ._models.seed import SEED
 from ._models.seed.omp import omp
 from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
 from ._selection.error import approximation_error
+from ._selection.farthest import farthest_points
 from ._selection.landmarks import select_landmarks
 from ._selection.result import Selection
 from ._training.refresh import refresh_landmarks
@@ -26,6 +27,7 @@ __all__ = [
     "Selection",
     "SpectralClustering",
     "approximation_error",
+    "farthest_points",
     "kernels",
     "omp",
     "refresh_landmarks",

@@ -1,6 +1,7 @@
 """The compiled CPU core. What it cannot serve it declines, and torch does the work instead."""
 
 from .core import describe
+from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
 from .fused import ColumnStats, Fused
 from .pivots import take_pivots
@@ -11,10 +12,12 @@ __all__ = [
     "ColumnStats",
     "Formula",
     "Fused",
+    "PackedCentres",
     "Profile",
     "add_both_ways",
     "add_product",
     "column_sums",
     "describe",
+    "take_farthest",
     "take_pivots",
 ]

@@ -1,4 +1,5 @@
 // The core for AVX2 with fused multiply-adds.
+#include "greedy.h"
 #include "packing.h"
 
 #if defined(__x86_64__)

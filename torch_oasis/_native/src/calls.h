@@ -248,6 +248,56 @@ class Call {
     return none();
   }
 
+  // (centres, panels, origin, scale, shrink, x, places, squares, seen, floor)
+  PyObject* lower_distances(PyObject* arguments) {
+    PyObject *points, *packed, *origin, *source, *list, *squares, *seen;
+    Centres<T> centres;
+    double floor;
+    parse(arguments, "OOOddOOOOd", &points, &packed, &origin, &centres.scale, &centres.shrink,
+          &source, &list, &squares, &seen, &floor);
+    const auto x = read(source, "rows", kAny, kAny);
+    centres.panels = buffers_.panels<T>(packed, "centres", Use::read, code_, x.columns + 1);
+    centres.rows = read(points, "centres", centres.panels.columns, x.columns);
+    centres.origin = buffers_.vector<T>(origin, "an origin", Use::read, x.columns);
+    require(gapless(x) && gapless(centres.rows), "rows or centres", "with gaps");
+    const Distances state = {buffers_.vector<double>(squares, "distances", Use::write, x.rows),
+                             buffers_.vector<Index>(seen, "counts", Use::write, x.rows)};
+    const Index count = PyObject_Length(list);
+    if (count < 0) throw Raised{};
+    const Index* const places = buffers_.places(list, count, x.rows);
+    const Index threads = threads_for(kCopyWork * count * centres.panels.depth, threads_);
+    const Rooms<T> rooms(threads, kLoweredRows, {centres.panels.depth});
+    run_tasks(divide_up(count, kLoweredRows), threads, [&](Index number, Index thread) {
+      const Index first = number * kLoweredRows;
+      routines_.lower_distances(centres, x, places + first, count - first, state, floor,
+                                rooms[thread]);
+    });
+    return none();
+  }
+
+  // (x, squares, scale, rival's square, first position that loses a tie with it, order): returns
+  // how much of `order` is filled.
+  PyObject* take_farthest(PyObject* arguments) {
+    PyObject *source, *distances, *target;
+    double scale;
+    Priority rival;
+    parse(arguments, "OOddnO", &source, &distances, &scale, &rival.key, &rival.position, &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    require(gapless(x), "rows", "with gaps");
+    const auto squares = buffers_.vector<double>(distances, "distances", Use::read, x.rows);
+    const Index limit = PyObject_Length(target);
+    if (limit < 0) throw Raised{};
+    Index* const result = buffers_.vector<Index>(target, "an order", Use::write, limit);
+    std::vector<Candidate> heap(x.rows);
+    for (Index i = 0; i < x.rows; i++) heap[i] = {{squares[i], i}};
+    std::vector<Index> order(limit);  // its own, since rows are found through it
+    run_tasks(1, 1, [&](Index, Index) {
+      order.resize(routines_.take_farthest(x, scale, heap.data(), rival, limit, order.data()));
+    });
+    std::copy(order.begin(), order.end(), result);
+    return PyLong_FromSsize_t(order.size());
+  }
+
  private:
   template <class Entry>
   static bool gapless(Matrix<Entry> matrix) {

@@ -119,6 +119,41 @@ struct Tally {
   double* peaks;      // for each column, the largest residual that it leaves
 };
 
+constexpr double kSpent = -std::numeric_limits<double>::infinity();  // the key of no row
+
+// A row's place in a greedy order. The greater has the larger key, and then the lower position.
+struct Priority {
+  double key = kSpent;
+  Index position = 0;
+
+  bool operator<(const Priority& other) const {
+    return key < other.key || (key == other.key && position > other.position);
+  }
+};
+
+// A row's priority as of the first `seen` picks.
+struct Candidate : Priority {
+  Index seen = 0;
+};
+
+// The centres of a farthest-first search. With u = (x − origin) scale for a row and v likewise for
+// a centre, shrink ‖u‖² + [u, 1] · [−2v, shrink ‖v‖²] is below their squared distance, however it
+// is rounded.
+template <class T>
+struct Centres {
+  Matrix<T> rows;
+  Panels<T> panels;  // the right side of that product
+  const T* origin;
+  double scale, shrink;
+};
+
+// For each row, its squared distance to the nearest of the first `seen` centres.
+struct Distances {
+  double* squares;
+  Index* seen;
+};
+constexpr Index kLoweredRows = 10 * kRowMultiple;  // rows that are lowered together
+
 // Each routine serves one chunk of rows on one thread.
 template <class T>
 struct Routines {
@@ -132,6 +167,10 @@ struct Routines {
   void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*multiply_flat)(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*moments)(Matrix<T> x, const double* shift, Matrix<double> sums);
+  void (*lower_distances)(const Centres<T>&, Matrix<T> x, const Index* places, Index count,
+                          Distances, double floor, Room<T>);
+  Index (*take_farthest)(Matrix<T> x, double scale, Candidate* heap, Priority rival, Index limit,
+                         Index* order);
 };
 
 // The code for one vector width.

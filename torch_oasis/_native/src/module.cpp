@@ -90,6 +90,8 @@ PyMethodDef methods[] = {
     OASIS_CALL(multiply_both_ways),
     OASIS_CALL(pivots),
     OASIS_CALL(moments),
+    OASIS_CALL(lower_distances),
+    OASIS_CALL(take_farthest),
     {nullptr, nullptr, 0, nullptr},
 };
 

@@ -1,4 +1,5 @@
 // The core for the 128-bit vectors that every 64-bit processor has: SSE2, or NEON.
+#include "greedy.h"
 #include "packing.h"
 
 namespace oasis {

@@ -6,6 +6,8 @@
 #include "tile.h"
 #include "similarity.h"
 #include "extension.h"
+#include "pairs.h"
+#include "farthest.h"
 // clang-format on
 
 // out = K(x, points).
@@ -116,5 +118,6 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 }
 
 template <class T>
-constexpr Routines<T> kRoutines = {pack_points<T>, values<T>,   expand<T>,        extend<T>,
-                                   extend_at<T>,   multiply<T>, multiply_flat<T>, moments<T>};
+constexpr Routines<T> kRoutines = {
+    pack_points<T>, values<T>,        expand<T>,  extend<T>,          extend_at<T>,
+    multiply<T>,    multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>};

@@ -34,6 +34,21 @@ OASIS_INLINE void store(T* to, Vector<T> values) {
   __builtin_memcpy(to, &values, sizeof values);
 }
 
+// One vector of doubles, from entries of either precision.
+template <class T>
+OASIS_INLINE Vector<double> widened(const T* from) {
+  Vector<double> values;
+  OASIS_UNROLL for (Index lane = 0; lane < kLanes<double>; lane++) values[lane] = from[lane];
+  return values;
+}
+
+// A product, rounded before it is added to anything. Fused, a² + b² could differ from b² + a².
+template <class V>
+OASIS_INLINE V unfused(V product) {
+  const volatile V rounded = product;
+  return rounded;
+}
+
 // A NaN stays, as in torch.clamp.
 template <class T>
 OASIS_INLINE Vector<T> clamp(Vector<T> values, T lowest, T highest) {
