@@ -1,5 +1,7 @@
 """The core refuses whatever would lead a pointer astray."""
 
+from collections import namedtuple
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +16,9 @@ pytestmark = pytest.mark.skipif(not WIDTHS, reason="the core is not built")
 ones = np.ones
 
 
+Keys = namedtuple("Keys", "steps floor weights")
+
+
 def calls(core):
     """Sound arguments for each function."""
 
@@ -23,6 +28,7 @@ def calls(core):
     kernel, x = (3, 0, ones(3), ones(3), 1.0, 0.0, 1, packed(3, 5), None), ones((7, 3))
     expansion = (2, *kernel[1:7], packed(4, 5), np.array([0, 2]))
     stats = ones(7), ones(5), ones(5)
+    keys = Keys([1.0] * 4, 0.0, ones(7))
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
@@ -32,7 +38,7 @@ def calls(core):
         "multiply": [x, packed(3, 5), 1.0, False, ones((7, 5))],
         "multiply_flat": [x, ones((3, 5)), 1.0, ones((7, 5))],
         "multiply_both_ways": [x, packed(3, 5), ones((7, 5)), ones((5, 7)), ones((10, 3))],
-        "pivots": [np.eye(7), ones(7), ones((4, 7)), 0, [1.0] * 4, [0.0, 0, 0.0]],
+        "pivots": [np.eye(7), ones(7), ones((4, 7)), 0, keys, [0.0, 0], np.arange(4)],
         "moments": [x, ones(3), ones((2, 6))],
     }
 
@@ -49,6 +55,9 @@ def spoilt(value):
         )
         yield from (Panels(array[:, :, :1].copy(), 1), Panels(array[:, ::-1], columns))
         yield Panels(array.astype("f4"), columns)
+    elif isinstance(value, Keys):
+        yield from (value[:-1], list(value), value._replace(steps=[0.0] * 4))
+        yield from (value._replace(weights=bad) for bad in spoilt(value.weights))
     elif isinstance(value, tuple):
         yield from (value[:-1], (6, *value[1:]), (0, -1, *value[2:]), (*value[:6], 0, *value[7:]))
         # Other measures need other depths, and only an expansion may leave out features.

@@ -73,3 +73,12 @@ def test_nccl_sends_from_the_bound_gpu_or_else_the_datas(ranks):
         return [*found, chosen(None, "cuda:1")]
 
     assert ranks.run(1, body) == [["cuda:3", "cuda:1", "cuda:0", "cuda:0", "cpu"]]
+
+
+def test_xccl_sends_from_an_intel_gpu(ranks):
+    def body(rank, group):
+        xccl = mock.patch("torch.distributed.get_backend_config", return_value="xpu:xccl")
+        with xccl, mock.patch("torch.xpu.current_device", return_value=2):
+            return [str(Comm(group, torch.device(data)).device) for data in ("xpu:1", "cpu")]
+
+    assert ranks.run(1, body) == [["xpu:1", "xpu:2"]]

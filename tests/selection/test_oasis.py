@@ -4,18 +4,17 @@ import numpy as np
 import oracles
 import pytest
 import torch
+from accelerator import simulated
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import close, gaussian, gram, normal
 
 from torch_oasis import approximation_error, kernels, select_landmarks
-from torch_oasis._data import in_memory
 from torch_oasis._runtime.collective import collective
 from torch_oasis._selection.landmarks import choose_landmarks, open_for_selection
 from torch_oasis._selection.options import Options
 from torch_oasis._selection.plan import Tuning
-from torch_oasis._selection.ranking import Ranking
-from torch_oasis._selection.residuals import Residuals
+from torch_oasis._selection.ranking import top
 
 
 def tuned(x, m, kernel, memory_limit=None, **tuning):
@@ -146,34 +145,24 @@ def test_abalone_matches_the_paper(abalone):
     assert approximation_error(diffusion, abalone) == pytest.approx(1.62e-6, rel=0.005)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("level", [0, 1e-9, 1e-4, 0.5, 1])
-def test_the_shortcuts_in_ranking_agree_with_sorting_all_keys(dtype, level):
-    ranking = Ranking(1.0, dtype)
-    for spread in 10.0 ** np.arange(-14, 0):
-        values = level + spread * normal(200).numpy()
-        order = np.argsort(-ranking.keys(values), kind="stable")
-        rows = Residuals(
-            in_memory(normal(200, 1)), torch.arange(200), torch.tensor(values), None, 1
-        )
-        best, cut = ranking.top(rows, 20)
-        assert best.tolist() == sorted(order[:20])
-        assert cut.minus_index == -order[20]
-        assert ranking._best(values)[0] == order[0]
-
-
 @pytest.mark.parametrize("pattern", ["random", "tied", "misleading"])
-def test_the_top_of_many_rows_is_exact_whatever_a_sample_suggests(pattern):
-    n, ranking = 40_000, Ranking(1.0, torch.float32)
-    values = np.random.default_rng(0).random(n)
+def test_the_top_of_many_rows_is_exact_whatever_a_sample_suggests(pattern, device):
+    n = 40_000
+    keys = np.random.default_rng(0).random(n, np.float32)
     if pattern == "tied":
-        values = values.round(2) + 1e-9 * values
+        keys = keys.round(2)
     elif pattern == "misleading":  # the sample holds all the large values
-        values[::4] += 1
-    rows = Residuals(
-        in_memory(torch.zeros(n, 1)), torch.arange(n), torch.tensor(values / 2), None, 1
-    )
-    order = np.argsort(-ranking.keys(values / 2), kind="stable")
+        keys[::4] += 1
+    order = np.argsort(-keys, kind="stable")
     for count in (1, 256, 4000, n - 1):
-        best, cut = ranking.top(rows, count)
-        assert best.tolist() == sorted(order[:count]) and -cut.minus_index == order[count]
+        best, cut = top(torch.from_numpy(keys).to(device), torch.arange(n).to(device), count)
+        assert best.tolist() == sorted(order[:count])
+        assert cut.read() == (keys[order[count]], -order[count])
+
+
+def test_a_gpu_is_seldom_read():
+    x = normal(20_000, 32, dtype=torch.float32)
+    with simulated("cuda") as gpu:
+        selection = select_landmarks(x.to(gpu.device), 1000)
+        assert gpu.reads.total() <= 70, gpu.reads
+    assert selection.rank == 1000

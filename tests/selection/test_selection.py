@@ -96,11 +96,13 @@ def test_data_without_spread(kernel):
 
 def test_zero_matrix():
     x = 0 * normal(10, 3)
-    selection = select_landmarks(x, 4, "linear", tol=0.1)
+    with pytest.warns(UserWarning, match="Every diagonal entry"):
+        selection = select_landmarks(x, 4, "linear", tol=0.1)
+        layer = NystromFeatures(3, 4, "linear").fit(x)
     assert (selection.rank, selection.stop_reason) == (0, "exhausted")
     assert selection.features(x).shape == selection.columns(x).shape == (10, 0)
     assert approximation_error(selection, x) == 0
-    close(NystromFeatures(3, 4, "linear").fit(x)(x + 1), np.zeros((10, 4)))
+    close(layer(x + 1), np.zeros((10, 4)))
 
 
 def test_precomputed():
@@ -121,6 +123,7 @@ def test_precomputed():
         select_landmarks(np.triu(matrix), 10, "precomputed")
 
 
+@pytest.mark.filterwarnings("ignore:Every diagonal entry")  # no entry of the second is positive
 @pytest.mark.parametrize("matrix", [[[1, 2], [2, 1]], [[-1, 0], [0, -1]]])
 def test_indefinite_matrix_warns(matrix):
     with pytest.warns(UserWarning, match="not positive semidefinite") as caught:

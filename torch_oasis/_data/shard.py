@@ -77,6 +77,7 @@ def open_shard(
     targets: Any = None,
     needs: Needs = None,
     weights: Any = None,
+    weights_name: str = "sample_weight",
     names: Names = None,
     width: int | None = None,
     dtype: torch.dtype = torch.float32,
@@ -89,6 +90,7 @@ def open_shard(
     Args:
         needs: The targets that are needed, if any. A loader's `(x, y)` batches can supply them.
         weights: A weight for each row, in any form that targets may take.
+        weights_name: What errors call them.
         names: The columns of an earlier fit, which those of a table are matched to.
         width: The width that the rows must have, if it is known.
         dtype: The precision to work in.
@@ -129,6 +131,6 @@ def open_shard(
     if needs:
         targets, target_dtype = join_targets(targets, needs, source, device, comm)
         shard = replace(shard, targets=targets, target_dtype=target_dtype)
-    if comm.common("sample_weight given", {rank: with_weights[rank] for rank in filled}):
-        shard = replace(shard, weights=join_weights(weights, source, device, comm))
+    if comm.common(f"{weights_name} given", {rank: with_weights[rank] for rank in filled}):
+        shard = replace(shard, weights=join_weights(weights, weights_name, source, device, comm))
     return replace(shard, column_names=names, form=source.form)

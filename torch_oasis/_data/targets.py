@@ -47,25 +47,27 @@ def join_targets(
     return targets, supported(torch.float64 if double else torch.float32, device)
 
 
-def join_weights(weights: Any, source: Source, device: torch.device, comm: Comm) -> Tensor:
+def join_weights(
+    weights: Any, name: str, source: Source, device: torch.device, comm: Comm
+) -> Tensor:
     """This rank's `(n,)` sample weights. An empty shard need not give any."""
-    weights = _as_weights(weights, source) if source.rows.count else torch.zeros(0, device=HOST)
+    weights = (
+        _as_weights(weights, name, source) if source.rows.count else torch.zeros(0, device=HOST)
+    )
     if not any(positive for (positive,) in comm.exchange([bool(weights.any())])):
-        raise ValueError("sample_weight is zero for every row; give some row a positive weight.")
+        raise ValueError(f"{name} is zero for every row; give some row a positive weight.")
     return move(weights, device, widest(device))
 
 
-def _as_weights(given: Any, source: Source) -> Tensor:
+def _as_weights(given: Any, name: str, source: Source) -> Tensor:
     if isinstance(given, numbers.Real):
         given, source = np.full(source.rows.count, given), Source(source.rows)
-    weights = _lined_up(given, source, "sample_weight")
+    weights = _lined_up(given, source, name)
     if weights.numel() != len(weights):
-        raise ValueError(
-            f"sample_weight has shape {tuple(weights.shape)}; pass one number for each row."
-        )
+        raise ValueError(f"{name} has shape {tuple(weights.shape)}; pass one number for each row.")
     if len(negative := (weights < 0).nonzero()):
         raise ValueError(
-            f"sample_weight is negative at row {int(negative[0, 0])}; pass weights of 0 or more."
+            f"{name} is negative at row {int(negative[0, 0])}; pass weights of 0 or more."
         )
     return weights.reshape(-1)
 

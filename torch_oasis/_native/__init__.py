@@ -4,7 +4,7 @@ from .core import describe
 from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
 from .fused import ColumnStats, Fused
-from .pivots import take_pivots
+from .pivots import Steps, take_pivots
 from .products import add_both_ways, add_product, column_sums
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Fused",
     "PackedCentres",
     "Profile",
+    "Steps",
     "add_both_ways",
     "add_product",
     "column_sums",

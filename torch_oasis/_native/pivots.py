@@ -6,17 +6,25 @@ from torch import Tensor
 
 from .core import Core, view
 
+Steps = tuple[float, float, float, float]  # those of a `Ranking`
+
 
 def take_pivots(
     matrix: Tensor,
     residuals: NDArray[np.float64],
+    weights: Tensor | None,
     columns: NDArray[np.float64],
     done: int,
-    ranking: tuple[float, float, float, float],
-    bar: tuple[float, int, float],
+    steps: Steps,
+    floor: float,
+    rival: tuple[float, int],
 ) -> list[int]:
     """The positions of the pivots that src/pivots.h takes, which are none if there is no core."""
     core = Core.serving(matrix)
     if core is None or not len(matrix):
         return []
-    return core.call("pivots", view(matrix), residuals, columns, done, ranking, bar)
+    order = np.empty(len(columns) - done, np.int64)
+    ranking = (steps, floor, None if weights is None else view(weights))
+    taken = core.call("pivots", view(matrix), residuals, columns, done, ranking, rival, order)
+    positions: list[int] = order[:taken].tolist()
+    return positions

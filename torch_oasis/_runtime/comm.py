@@ -6,6 +6,7 @@ the flag set, and all ranks raise together.
 """
 
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeAlias
@@ -30,12 +31,15 @@ class LostContact(RuntimeError):
 class Comm:
     """The ranks of one group. Results arrive on the device of the input.
 
-    NCCL's messages go through the GPU that the group is bound to, or else `device`, where the
-    work is done, or else the current one.
+    If the backend cannot send from the host, as NCCL and XCCL cannot, messages go through the GPU
+    that the group is bound to, or else `device`, where the work is done, or else the current one.
     """
 
     def __init__(self, group: Group = None, device: torch.device | None = None) -> None:
-        self.group, self.rank, self.size, self.device = group, 0, 1, HOST
+        self.group = group
+        self.rank = 0
+        self.size = 1
+        self.device = HOST
         self._settled = False  # the peers know of the failure, or cannot be told
         if group is None:
             return
@@ -46,9 +50,10 @@ class Comm:
             )
         self.rank, self.size = group.rank(), group.size()
         # Unlike `get_backend`, this names the devices even if torch chose the backend itself.
-        backends = dist.get_backend_config(group)
-        if "cpu:" not in backends and "cuda:" in backends:
-            self.device = _first_gpu(group.bound_device_id, device)
+        pairs = dist.get_backend_config(group).split(",")  # such as "cpu:gloo,cuda:nccl"
+        kinds = [pair.partition(":")[0] for pair in pairs]
+        if "cpu" not in kinds:
+            self.device = _first_gpu(kinds, group.bound_device_id, device)
 
     @contextmanager
     def shared_failure(self) -> Iterator[None]:
@@ -84,6 +89,18 @@ class Comm:
         notes = self._open([len(rows), *note])
         parts = self._gather_uneven(rows, [int(each[0]) for each in notes])
         return torch.cat(parts).to(rows.device), [each[1:] for each in notes]
+
+    def gather_together(
+        self, parts: Sequence[Tensor], note: Sequence[float]
+    ) -> tuple[list[Tensor], list[list[float]]]:
+        """`gather_with_note` for dense tensors of any dtypes and equal lengths, in one message."""
+        columns = [_as_bytes(part).to(self.device) for part in parts]
+        joined, notes = self.gather_with_note(torch.cat(columns, 1), note)
+        pieces = joined.split([each.shape[1] for each in columns], 1)
+        results = [part.new_empty(len(joined), *part.shape[1:]) for part in parts]
+        for result, piece in zip(results, pieces, strict=True):
+            _as_bytes(result).copy_(piece)
+        return results, notes
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over ranks."""
@@ -217,9 +234,20 @@ class Comm:
             ) from error
 
 
-def _first_gpu(*devices: torch.device | None) -> torch.device:
-    known = (each for each in devices if each and each.type == "cuda" and each.index is not None)
-    return next(known, None) or torch.device("cuda", torch.cuda.current_device())
+def _first_gpu(kinds: list[str], *devices: torch.device | None) -> torch.device:
+    """The first of the devices that is of one of these kinds and has a number, or the current."""
+    for device in devices:
+        if device and device.type in kinds and device.index is not None:
+            return device
+    return torch.device(kinds[0], torch.get_device_module(kinds[0]).current_device())
+
+
+def _as_bytes(rows: Tensor) -> Tensor:
+    """Each row's bytes. They are a view if the rows have no gaps."""
+    width = math.prod(rows.shape[1:]) * rows.itemsize
+    if not rows.numel():
+        return rows.new_empty((len(rows), width), dtype=torch.uint8)
+    return rows.contiguous().view(-1).view(torch.uint8).view(len(rows), width)
 
 
 def _encode(text: str) -> Tensor:

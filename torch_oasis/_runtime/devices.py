@@ -25,6 +25,19 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     return tensor.to(device).to(dtype)
 
 
+def fetch(*tensors: Tensor) -> list[Tensor]:
+    """The tensors on the host, by one read from their device. Those on the host are not copied."""
+    if any(each.is_cpu for each in tensors) or not any(each.numel() for each in tensors):
+        return [each.to(HOST) for each in tensors]
+    parts = [each.contiguous().view(-1).view(torch.uint8) for each in tensors]
+    pieces = torch.cat(parts).to(HOST).split([len(part) for part in parts])
+    # A clone is aligned for any dtype.
+    return [
+        piece.clone().view(each.dtype).view(each.shape)
+        for piece, each in zip(pieces, tensors, strict=True)
+    ]
+
+
 def factorise(routine: Callable[..., Any], *matrices: Tensor, **options: Any) -> Any:
     """Call a routine such as `torch.linalg.eigh` or `svd` on small matrices, wherever they are.
 

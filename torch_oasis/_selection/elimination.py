@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._native import take_pivots
+from .._native import Steps, take_pivots
+from .._runtime.devices import fetch
 from .._runtime.linalg import add_product
-from .._runtime.precision import HOST
-from .basis import Basis
+from .basis import Basis, Pivots
 from .residuals import Residuals, check_kernel_values
 
 Array = NDArray[np.float64]
@@ -39,19 +39,23 @@ class Elimination:
         self, pool: Residuals, basis: Basis, limit: int, floor: float, peak: float, caution: float
     ) -> None:
         block = pool.kernel_block(pool, basis)
+        noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
+        weights = [] if pool.weights is None else [pool.weights]
+        self._matrix, noise, indices, values, *weights = fetch(
+            pool.unexplained(block, pool), noise, pool.indices, pool.values, *weights
+        )
+        check_kernel_values(self._matrix)
         # The kernel's own round-off, as seen on the diagonal, leaves a landmark's duplicate
         # a residual of twice that. Nothing so small may become a pivot.
-        noise = (block.diagonal() - basis.kernel.diag(pool.points())).abs().max()
-        self._matrix = pool.unexplained(block, pool).to(HOST)
-        check_kernel_values(self._matrix)
         self.floor = max(floor, 4 * float(noise))
         self.least_pivot = safe_pivot(self.floor, peak, caution)
         self.limit = min(limit, len(pool))
-        self.indices = pool.indices.cpu().numpy()
-        self.residual: Array = pool.values.cpu().to(torch.float64, copy=True).numpy()
+        self.indices = indices.numpy()
+        self.residual: Array = values.numpy().astype(np.float64)
+        self.weights = weights[0].double() if weights else None
         self.order: list[int] = []
         self._columns = np.empty((self.limit, len(pool)))
-        self._applied = 0
+        self._applied = 0  # the columns that have been subtracted from the matrix
 
     @property
     def full(self) -> bool:
@@ -81,16 +85,17 @@ class Elimination:
         self.order.append(position)
         return column
 
-    def hurry(self, ranking: tuple[float, float, float, float], key: float, index: float) -> None:
-        """Let the compiled core take some of the pivots that `Ranking.greedy` is about to.
-
-        They must beat a row of this `key` and `index`.
-        """
+    def pivot_in_core(self, steps: Steps, rival_key: float, rival_index: float) -> None:
+        """Let the compiled core take some of the pivots that `Ranking.greedy` is about to."""
         room = self._columns[self._applied : self._applied + _DELAY]
-        bar = (key, int(np.searchsorted(self.indices, index, "right")) - 1, self.least_pivot)
         done = len(self.order) - self._applied
-        self.order += take_pivots(self._matrix, self.residual, room, done, ranking, bar)
+        rival = (rival_key, int(np.searchsorted(self.indices, rival_index)))
+        self.order += take_pivots(
+            self._matrix, self.residual, self.weights, room, done, steps, self.least_pivot, rival
+        )
 
-    def cholesky(self) -> Array:
-        """The lower factor of the pivots' residual matrix."""
-        return np.tril(self._columns[: len(self.order), self.order].T)
+    def pivots(self) -> Pivots:
+        """Those taken so far."""
+        cholesky = np.tril(self._columns[: len(self.order), self.order].T)
+        order = np.array(self.order, np.int64)
+        return Pivots(torch.from_numpy(order), torch.from_numpy(cholesky), self.floor)

@@ -39,6 +39,7 @@ def select(
     started: float,
     observer: Observer | None = None,
     padded: bool = False,
+    weights: Tensor | None = None,
 ) -> Outcome:
     """Choose landmarks for a fitted kernel. With `padded`, features are `num_landmarks` wide."""
     rule_type, capacity = RULES[options.method], min(options.num_landmarks, shard.total)
@@ -56,6 +57,7 @@ def select(
         tuning=options.tuning,
         seed=options.seed,
         tol=options.tol or 0.0,
+        weights=weights,
     )
     rank, reason = _grow(state, options, lambda: time.perf_counter() - started, observer)
     diagnose(state, rank, exhausted=reason == "exhausted", strict=options.strict)
@@ -98,7 +100,7 @@ def _grow(
                 if state.floor == floor:
                     return size, "exhausted"
                 continue  # the pool showed more round-off than expected, so the rule draws again
-            history.commit(basis, rule.greedy, clock)
+            history.commit(basis, rule.greedy and state.residuals.weights is None, clock)
             if options.time_limit is not None:
                 # The next round is sized to end near the limit, at the rate of this one.
                 rounds_left = (options.time_limit - history.seconds) / (history.seconds - seconds)

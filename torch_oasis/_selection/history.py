@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from .._runtime.comm import Comm
+from .._runtime.precision import HOST
 from .basis import Basis
 from .elimination import Array
-from .residuals import Residuals
+from .residuals import Residuals, check_kernel_values
 
 
 class History:
-    """Entry k of `peaks` and `traces` describes the residual after k landmarks."""
+    """Entry k of `peaks` and `traces` is the largest Δᵢ and the sum of all Δᵢ after k landmarks."""
 
     def __init__(self, residuals: Residuals, comm: Comm) -> None:
-        self._residuals, self._comm = residuals, comm
+        self._residuals = residuals
+        self._comm = comm
         self.peaks: Array = np.zeros(0)
         self.traces: Array = np.zeros(0)
         self.lowest = 0.0  # a clearly negative residual shows that the kernel is indefinite
@@ -25,28 +27,37 @@ class History:
         self._record(nothing, nothing, 0.0)
 
     def commit(self, basis: Basis, greedy: bool, clock: Callable[[], float]) -> None:
-        """Apply the newest landmarks to every row, tile by tile."""
-        residuals = self._residuals
-        pivots = basis.cholesky.diagonal()[residuals.level : basis.size]
-        _, explained, peaks = residuals.advance(basis, greedy=greedy)
-        # A greedy pivot is itself the largest residual that the landmarks before it left.
-        self._record(explained[1:], pivots[1:].square() if peaks is None else peaks[:-1], clock())
+        """Apply the newest block of landmarks to every row, and add an entry for each of them.
 
-    def _record(self, explained: Tensor, peaks: Tensor, seconds: float) -> None:
+        Args:
+            greedy: Whether each of them was the row with the largest residual.
+        """
+        pivots = basis.cholesky.diagonal()[self._residuals.level : basis.size].square()
+        stats = self._residuals.advance(basis, greedy=greedy)
+        # What a landmark leaves as the largest residual is the next greedy pivot.
+        peaks = pivots[1:] if stats.peaks is None else stats.peaks[:-1]
+        self._record(stats.explained[1:], peaks, clock())
+
+    def _record(self, falls: Tensor, peaks: Tensor, seconds: float) -> None:
         """Append a block's entries. The last comes from the residuals as they now stand.
 
         Args:
-            explained: For each entry but the last, the trace that the next landmark removes.
-            peaks: The largest residuals of those entries.
+            falls: For each earlier entry, how far this rank's trace falls to the next one.
+            peaks: For each earlier entry, this rank's largest residual.
         """
         values = self._residuals.values
         lowest, highest = values.aminmax() if len(values) else values.new_zeros(2)
-        summed = [explained, values.clamp(min=0).sum()[None]]
-        maximised = [peaks, torch.stack([highest, -lowest, values.new_tensor(seconds)])]
-        everyone = self._comm.gather(torch.cat(summed + maximised)[None]).cpu().double().numpy()
-        sums, maxima = everyone[:, : len(explained) + 1], everyone[:, len(explained) + 1 :]
-        *largest, negative, self.seconds = maxima.max(0)
-        # Summed backwards from the final trace, so that small traces keep their digits.
-        self.traces = np.append(self.traces, sums.sum(0)[::-1].cumsum()[::-1])
-        self.peaks = np.append(self.peaks, np.maximum(largest, 0))
-        self.lowest = -negative
+        trace = values.clamp(min=0).sum()
+        last = torch.stack([trace, highest, lowest, values.new_full((), seconds)])
+        own = torch.cat([last, falls, peaks]).to(HOST).double()
+        check_kernel_values(own[1:3])
+
+        by_rank = self._comm.gather(own[None]).numpy()
+        trace, highest, lowest, seconds = by_rank[:, :4].T
+        all_falls, all_peaks = np.hsplit(by_rank[:, 4:], 2)
+        # Summed backwards from the last trace, so that small traces keep their digits.
+        backwards = np.append(trace.sum(), all_falls.sum(0)[::-1]).cumsum()
+        self.traces = np.append(self.traces, backwards[::-1])
+        self.peaks = np.append(self.peaks, np.append(all_peaks.max(0), highest.max()).clip(0))
+        self.lowest = float(lowest.min())
+        self.seconds = float(seconds.max())

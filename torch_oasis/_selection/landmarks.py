@@ -27,6 +27,7 @@ def select_landmarks(
     *,
     method: str = "oasis",
     targets: Any = None,
+    weights: Any = None,
     tol: float | None = None,
     trace_tol: float | None = None,
     time_limit: float | None = None,
@@ -50,6 +51,9 @@ def select_landmarks(
         method: `"oasis"`, `"trace"`, `"supervised"`, `"rpcholesky"`, `"uniform"`, `"leverage"`,
             `"farahat"` or `"kmeans"`.
         targets: For `"supervised"`: `(n,)` integer labels, or `(n,)` or `(n, t)` real values.
+        weights: `(n,)` numbers that are not negative, for `"oasis"` only. It then takes the row
+            with the largest weight × Δᵢ, and never one of weight 0, unless `start` names it. The
+            kernel, the features, the tolerances and the reported errors stay unweighted.
         tol: Stop when the largest residual is at most `tol` × the largest diagonal entry.
         trace_tol: Stop when the trace of the residual is at most `trace_tol` × the trace.
         time_limit: Stop after about this many seconds, with at least one landmark.
@@ -67,6 +71,8 @@ def select_landmarks(
         >>> selection = select_landmarks(x, 3, "linear")
         >>> selection.indices, selection.stop_reason
         (tensor([1, 2]), 'exhausted')
+        >>> select_landmarks(x, 3, "linear", weights=[5, 1, 1]).indices
+        tensor([0, 2])
     """
     place = None if device is None else torch.device(device)
     with collective(group, place or (data.device if isinstance(data, Tensor) else None)) as comm:
@@ -74,8 +80,13 @@ def select_landmarks(
             num_landmarks, method, tol, trace_tol, time_limit, start, seed, memory_limit, progress
         )
         kernel = as_kernel(kernel)
-        shard = open_for_selection(data, comm, kernel, options, targets=targets, device=place)
-        return choose_landmarks(shard, kernel, options).selection
+        if weights is not None and not RULES[options.method].takes_weights:
+            raise ValueError(
+                f'method="{options.method}" takes no weights; use method="oasis", or pass none.'
+            )
+        form = {"targets": targets, "weights": weights, "weights_name": "weights", "device": place}
+        shard = open_for_selection(data, comm, kernel, options, **form)
+        return choose_landmarks(shard, kernel, options, weights=shard.weights).selection
 
 
 def open_for_selection(
@@ -99,12 +110,14 @@ def choose_landmarks(
     fit_kernel: bool = True,
     padded: bool = False,
     observer: Observer | None = None,
+    weights: Tensor | None = None,
 ) -> Outcome:
     """Select from open rows. The result has a fitted copy of `kernel`, which itself is unchanged.
 
     Args:
         fit_kernel: Whether an automatic bandwidth is taken from these rows.
         padded: Whether the features are `num_landmarks` wide, however many are in use.
+        weights: Those that rank this shard's rows. A fit's sample weights do not.
     """
     own = snapshot(kernel)
     if own is not kernel:
@@ -113,7 +126,13 @@ def choose_landmarks(
         if fit_kernel:
             own._fit(shard)
         outcome = select(
-            shard, own, options, started=shard.opened_at, observer=observer, padded=padded
+            shard,
+            own,
+            options,
+            started=shard.opened_at,
+            observer=observer,
+            padded=padded,
+            weights=weights,
         )
     outcome.selection._column_names = shard.column_names
     return outcome

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from torch import Tensor
 from .._data import Rows, in_memory
 from .._native import ColumnStats
 from .._runtime.comm import Comm
-from .._runtime.devices import move
 from .._runtime.linalg import add_product
 from .basis import Basis
 from .extension import Shortcut, extension
@@ -31,6 +30,7 @@ class Residuals:
     height: int  # rows in a tile
     level: int = 0
     places: Tensor | None = None  # (n,) its rows of a factor that it shares with a larger set
+    weights: Tensor | None = None  # (n,) at most 1, by which residuals are multiplied to rank them
 
     def __len__(self) -> int:
         return self.rows.count
@@ -57,7 +57,8 @@ class Residuals:
         Args:
             greedy: Whether each was the row with the largest residual. Peaks are then not counted.
         """
-        level, added = self.level, basis.size - self.level
+        level = self.level
+        added = basis.size - level
         sums, maxima = self.values.new_zeros(2, added)
         stats = ColumnStats(level, sums, None if greedy else maxima)
         if self.factor is None and greedy and Shortcut.serves(basis, level):
@@ -66,11 +67,11 @@ class Residuals:
                 lower(x, self.values[span], stats)
         elif added:
             self._extend(basis, 0 if self.factor is None else level, stats)
-        check_kernel_values(self.values)
         if added and len(self):  # round-off must not leave a landmark enough to be chosen again
             new = basis.indices[level : basis.size]
             places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
-            self.values[places[self.indices[places] == new]] = 0
+            own = self.indices[places] == new
+            self.values.index_add_(0, places, self.values[places].where(own, 0), alpha=-1)
         self.level = basis.size
         return stats
 
@@ -83,6 +84,7 @@ class Residuals:
 
     def take(self, positions: Tensor, basis: Basis, room: Tensor | None = None) -> Self:
         """A copy of the rows at ascending positions. `room` is space for their factor."""
+        positions = positions.to(self.values.device)
         if room is None:
             room = basis.cholesky.new_empty(len(positions), self.level)
         part = self._subset(positions, room[: len(positions)], None)
@@ -99,6 +101,7 @@ class Residuals:
         They write only columns that this set has yet to compute, and will overwrite.
         """
         assert self.factor is not None
+        positions = positions.to(self.values.device)
         return self._subset(positions, self.factor, self._places_of(positions))
 
     def gather(self, comm: Comm, note: Sequence[float] = ()) -> tuple[Self, list[list[float]]]:
@@ -106,21 +109,15 @@ class Residuals:
         if comm.size == 1:
             return self, [list(note)]
         points = self.points()
-        parts = [self.indices[:, None], self.values[:, None], self.features]
-        if points.is_sparse:
-            points = comm.gather(points)
-        else:
-            parts.append(points)
-        message = torch.cat([move(part, comm.device, torch.float64) for part in parts], 1)
-        joined, notes = comm.gather_with_note(message, note)
-        pieces = joined.split([part.shape[1] for part in parts], 1)
-        indices, values, factor, *rest = (
-            move(piece, part.device, part.dtype).contiguous()
-            for piece, part in zip(pieces, parts, strict=True)
-        )
-        rows = in_memory(rest[0] if rest else points)
-        whole = replace(self, rows=rows, indices=indices[:, 0], values=values[:, 0], factor=factor)
-        return whole, notes
+        parts = {"indices": self.indices, "values": self.values, "factor": self.features}
+        if self.weights is not None:
+            parts["weights"] = self.weights
+        if not points.is_sparse:
+            parts["points"] = points
+        joined, notes = comm.gather_together(list(parts.values()), note)
+        fields: dict[str, Any] = dict(zip(parts, joined, strict=True))
+        rows = in_memory(comm.gather(points) if points.is_sparse else fields.pop("points"))
+        return replace(self, rows=rows, **fields), notes
 
     def kernel_block(self, other: "Residuals", basis: Basis) -> Tensor:
         """The block of K between two pools."""
@@ -134,13 +131,20 @@ class Residuals:
         return positions if self.places is None else self.places[positions]
 
     def _subset(self, positions: Tensor, factor: Tensor, places: Tensor | None) -> Self:
-        rows = in_memory(self.rows.take(positions))
-        indices, values = self.indices[positions], self.values[positions]
-        return type(self)(rows, indices, values, factor, self.height, self.level, places)
+        return replace(
+            self,
+            rows=in_memory(self.rows.take(positions)),
+            indices=self.indices[positions],
+            values=self.values[positions],
+            factor=factor,
+            places=places,
+            weights=None if self.weights is None else self.weights[positions],
+        )
 
     def _extend(self, basis: Basis, start: int, stats: ColumnStats | None = None) -> None:
-        """Compute the columns from `start` on. With a stats, lower the residuals by its columns."""
-        extend, d = extension(basis, start), self.rows.entries_per_row
+        """Compute the columns from `start` on. With `stats`, lower the residuals by its own."""
+        extend = extension(basis, start)
+        d = self.rows.entries_per_row
         scratch = extend.entries_per_row(kept=self.factor is not None and self.places is None)
         height = self.height * (basis.capacity + d) // (d + scratch)
         for span, x in self.rows.tiles(height if scratch else self.rows.tallest(height)):

@@ -9,17 +9,16 @@ from torch import Tensor
 
 from .._data import Shard, in_memory
 from .._runtime import memory
+from .._runtime.comm import Comm
+from .._runtime.devices import move
 from .._runtime.precision import HOST, widest
 from ..kernels import Kernel
-from .basis import Basis
+from .basis import Basis, Pivots, common_route
 from .elimination import Elimination
 from .history import History
 from .plan import Plan, Tuning
-from .ranking import Priority, Ranking
-from .residuals import Residuals, check_kernel_values
-
-# A pool's pivots, and the best row that was left.
-Choice = Callable[[], tuple[Elimination, Priority]]
+from .ranking import Ranking, round_off_floor
+from .residuals import Residuals
 
 
 class SelectionState:
@@ -36,26 +35,41 @@ class SelectionState:
         tuning: Tuning,
         seed: int,
         tol: float,
+        weights: Tensor | None,
     ) -> None:
-        self.shard, self.comm, self.plan, self.tuning = shard, shard.comm, plan, tuning
-        rows, self._seed = shard.rows, seed
+        rows = shard.rows
+        self.shard = shard
+        self.comm = shard.comm
         self.device = rows.device
-        self.basis = Basis(kernel, shard.origin, capacity, rows.take(self.positions([])))
+        self.plan = plan
+        self.tuning = tuning
+        self._seed = seed
+        origin = shard.origin
+        route = common_route(kernel, shard, origin, plan.height)
+        self.basis = Basis(kernel, origin, capacity, rows.take(self.positions([])), route)
+
+        # Before the first landmark, Δ is the kernel's diagonal.
         diagonal = torch.empty(rows.count, dtype=widest(self.device), device=self.device)
         for span, x in rows.tiles(plan.height):
             diagonal[span] = kernel.diag(x)
-        check_kernel_values(diagonal)
         indices = torch.arange(shard.offset, shard.offset + rows.count, device=self.device)
-        factor = (
-            memory.zeros(rows.count, columns, rows.dtype, self.device) if plan.keep_factor else None
-        )
-        self.residuals = Residuals(rows, indices, diagonal, factor, plan.height)
+        factor = None
+        if plan.keep_factor:
+            factor = memory.zeros(rows.count, columns, rows.dtype, self.device)
+        weights = None if weights is None else _relative(weights, self.comm)
+        self.residuals = Residuals(rows, indices, diagonal, factor, plan.height, weights=weights)
         self.history = History(self.residuals, self.comm)
-        self.scale = float(self.history.peaks[0])
+
+        self.scale = float(self.history.peaks[0])  # the largest diagonal entry
         self.ranking = Ranking(self.scale, rows.dtype)
-        # A residual sums up to `capacity` rounded squares, whose errors add like a random walk.
-        self.floor = 4 * math.sqrt(capacity + 16) * torch.finfo(rows.dtype).eps * self.scale
+        self.floor = round_off_floor(capacity, rows.dtype, self.scale)
         self.tolerance = tol * self.scale
+
+    def keys(self, rows: Residuals) -> Tensor:
+        """The rows' keys. They need float64, so they are on the host if the device has none."""
+        place = self.device if widest(self.device) == torch.float64 else HOST
+        weights = None if rows.weights is None else move(rows.weights, place, torch.float64)
+        return self.ranking.open_keys(move(rows.values, place, torch.float64), weights, self.floor)
 
     def random(self, stream: int = 0) -> np.random.Generator:
         """A generator that all ranks share, and that a resumed run makes again."""
@@ -101,22 +115,24 @@ class SelectionState:
         """Begin pivoting in a pool."""
         return Elimination(pool, self.basis, limit, self.floor, self.history.peaks[-1], caution)
 
-    def decide(self, pool: Residuals, limit: int, choice: Choice) -> Priority:
-        """Make a choice on one rank, and add its pivots on all. Returns the best row left."""
-
-        def message() -> Tensor:
-            done, left = choice()
-            parts = [[done.floor, len(done.order), *left], done.indices[done.order]]
-            return torch.from_numpy(np.concatenate([*parts, done.cholesky().ravel()]))
-
-        limit, head = min(limit, len(pool)), 4  # the head is the floor, the count and a priority
-        received = self.comm.decide(message, head + limit + limit**2).to(HOST)
-        self.floor, size, *left = received[:head].tolist()
-        if count := int(size):
-            indices = received[head : head + count].long().to(self.device)
-            cholesky = received[head + count :].view(count, count)
-            positions = torch.searchsorted(pool.indices, indices)
+    def decide(self, pool: Residuals, limit: int, choice: Callable[[], Pivots]) -> None:
+        """Choose at most `limit` pivots from a pool on one rank, and add them on all."""
+        most = min(limit, len(pool))
+        if self.comm.size == 1:
+            pivots = choice()
+        else:
+            message = self.comm.decide(lambda: choice().packed(), Pivots.packed_length(most))
+            pivots = Pivots.unpacked(message)
+        self.floor = pivots.floor
+        if len(pivots.order):
+            order = pivots.order.to(self.device)
             self.basis.append(
-                pool.rows.take(positions), indices, pool.features[positions], cholesky
+                pool.rows.take(order), pool.indices[order], pool.features[order], pivots.cholesky
             )
-        return Priority(*left)
+
+
+def _relative(weights: Tensor, comm: Comm) -> Tensor | None:
+    """The weights over the largest on any rank, or None if all are equal."""
+    own = torch.stack(weights.aminmax()).tolist() if len(weights) else [math.inf, 0]
+    lows, highs = zip(*comm.exchange(own), strict=True)
+    return None if min(lows) == max(highs) else weights / max(highs)

@@ -12,6 +12,7 @@ from .._native import Formula, Fused
 from .._runtime.linalg import times_upper
 from .._runtime.precision import full_precision
 from ._base import Block, Kernel
+from ._routes import Route
 
 
 def formula_of(kernel: Kernel, points: Tensor) -> Formula | None:
@@ -26,6 +27,7 @@ class Columns:
     Args:
         origin: As in `bind`.
         formula: From `formula_of`, if the caller has it already.
+        route: As in `bind`.
     """
 
     def __init__(
@@ -34,8 +36,10 @@ class Columns:
         points: Tensor,
         origin: Tensor | None = None,
         formula: Formula | None = None,
+        route: Route | None = None,
     ) -> None:
         self._kernel, self._points, self._origin = kernel, points, origin
+        self._route = route
         self._fused = Fused.of(formula or formula_of(kernel, points), points, origin)
 
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
@@ -55,7 +59,7 @@ class Columns:
 
     @cached_property
     def _block(self) -> Block:
-        return self._kernel._bind(self._points, self._origin)
+        return self._kernel._bind(self._points, self._origin, self._route)
 
 
 class Expansion:

@@ -5,10 +5,8 @@ from enum import IntEnum
 
 import torch
 
+from .._native import CANCELLATION
 from .._runtime.precision import widest
-
-# The error that cancellation may leave in a scaled squared distance, and so in a kernel value.
-_TOLERANCE = {torch.float32: 2.0**-18, torch.float64: 2.0**-40}
 
 # The largest scaled squared length of a landmark: from the origin, and from the landmarks' centre.
 Reach = Sequence[float]
@@ -39,7 +37,8 @@ def choose_route(
     wide = widest(device)
     if reach is None:
         return Route.PAIRWISE if sharp or wide != torch.float64 else Route.WIDE
-    (plain, centred), tolerance = reach, _TOLERANCE[dtype] ** (2 if sharp else 1)
+    plain, centred = reach
+    tolerance = CANCELLATION[dtype.itemsize] ** (2 if sharp else 1)
     if plain * torch.finfo(dtype).eps <= tolerance:
         return Route.PLAIN
     if centred * torch.finfo(dtype).eps <= tolerance:

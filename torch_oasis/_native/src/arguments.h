@@ -115,6 +115,21 @@ class Buffers {
             all ? nullptr : places(varying, packed.depth - more, features)};
   }
 
+  // From a ranking's steps, the floor, and the weights of `rows` rows or None.
+  Keys keys(PyObject* tuple, Index rows) {
+    Keys keys = {};
+    Ranking& ranking = keys.ranking;
+    PyObject* weights;
+    require(PyTuple_Check(tuple), "keys", "that are not a tuple");
+    parse(tuple, "(dddd)dO", &ranking.scale, &ranking.linear, &ranking.root, &ranking.top,
+          &keys.floor, &weights);
+    const bool sound = ranking.scale > 0 && ranking.linear >= 1 && ranking.linear <= 0x1p52;
+    require(sound && std::isfinite(ranking.scale + ranking.root + ranking.top), "steps",
+            "out of range");
+    if (weights != Py_None) keys.weights = vector<double>(weights, "weights", Use::read, rows);
+    return keys;
+  }
+
  private:
   template <class T>
   const Py_buffer& open(PyObject* object, const char* name, Use use, int dimensions) {

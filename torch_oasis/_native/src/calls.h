@@ -106,20 +106,20 @@ class Call {
     const Index* const places = listed ? buffers_.places(list, x.rows, factor.rows) : nullptr;
     require(gapless(factor), "a factor", "with gaps in its rows");
     const Index added = size - counted;
-    Tally tally = {};
+    Stats stats = {};
     if (residuals != Py_None) {
-      tally.residuals = buffers_.vector<double>(residuals, "residuals", Use::write, x.rows);
-      tally.explained = buffers_.vector<double>(explained, "sums", Use::write, added);
+      stats.residuals = buffers_.vector<double>(residuals, "residuals", Use::write, x.rows);
+      stats.explained = buffers_.vector<double>(explained, "sums", Use::write, added);
       if (peaks != Py_None)
-        tally.peaks = buffers_.vector<double>(peaks, "peaks", Use::write, added);
+        stats.peaks = buffers_.vector<double>(peaks, "peaks", Use::write, added);
     }
 
     const Extension<T> job = {kernel, cholesky, start, counted};
     const Needs needs = {moved(x), kWidestPanel, kept && !listed ? 0 : size};
     const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
-    TaskTallies tallies(tally, chunks.tasks(), added);
+    TaskStats task_stats(stats, chunks.tasks(), added);
     chunks.run([&](auto chunk) {
-      const Tally own = tallies.of(chunk.task, chunk.first);
+      const Stats own = task_stats.of(chunk.task, chunk.first);
       const Matrix<T> spare = {chunk.room.factor, chunk.rows, size, pitch<T>(size), 1};
       if (listed) {
         routines_.extend_at(job, chunk.of(x), factor, places + chunk.first, own, chunk.room);
@@ -127,7 +127,7 @@ class Call {
         routines_.extend(job, chunk.of(x), kept ? chunk.of(factor) : spare, own, chunk.room);
       }
     });
-    tallies.add_up();
+    task_stats.add_up();
     return none();
   }
 
@@ -204,31 +204,25 @@ class Call {
     return none();
   }
 
-  // (matrix, residuals, columns, done, ranking, bar): returns the new pivots' positions.
+  // (matrix, residuals, columns, done, keys, rival, order): returns the number of new pivots.
   PyObject* pivots(PyObject* arguments) {
-    PyObject *source, *diagonal, *target;
+    PyObject *source, *diagonal, *target, *ranking, *positions;
     Index done;
-    Ranking ranking;
-    Bar bar;
-    parse(arguments, "OOOn(dddd)(dnd)", &source, &diagonal, &target, &done, &ranking.scale,
-          &ranking.linear, &ranking.root, &ranking.top, &bar.key, &bar.last_tie, &bar.least_pivot);
+    Priority rival;
+    parse(arguments, "OOOnO(dn)O", &source, &diagonal, &target, &done, &ranking, &rival.key,
+          &rival.position, &positions);
     const auto matrix = read(source, "a matrix", kAny, kAny);
     require(matrix.rows == matrix.columns && matrix.rows > 0, "a matrix", "that is not square");
     const auto residuals = buffers_.vector<double>(diagonal, "residuals", Use::write, matrix.rows);
     const auto columns = buffers_.matrix<double>(target, "columns", Use::write, kAny, matrix.rows);
     require(gapless(matrix) && gapless(columns), "a matrix", "with gaps in its rows");
     require(0 <= done && done <= columns.rows, "a number of columns", "that it has no room for");
-    std::vector<Index> order(columns.rows - done);
-    run_tasks(1, 1, [&](Index, Index) {
-      order.resize(take_pivots(matrix, residuals, columns, done, ranking, bar, order.data()) -
-                   done);
-    });
-    PyObject* list = PyList_New(order.size());
-    for (std::size_t i = 0; list && i < order.size(); i++) {
-      PyObject* position = PyLong_FromSsize_t(order[i]);
-      if (!position || PyList_SetItem(list, i, position)) Py_CLEAR(list);
-    }
-    return list;
+    const Index limit = columns.rows - done;
+    Index* const order = buffers_.vector<Index>(positions, "an order", Use::write, limit);
+    MatrixPivots<T> state = {matrix, residuals, columns, done, buffers_.keys(ranking, matrix.rows)};
+    Index taken = 0;
+    run_tasks(1, 1, [&](Index, Index) { taken = take_greedily(state, rival, limit, order); });
+    return PyLong_FromSsize_t(taken);
   }
 
   // (x, shift, sums): `sums` is (parts, 2 d), with each part of the rows adding to its own.

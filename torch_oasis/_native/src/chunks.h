@@ -99,7 +99,7 @@ class Chunks {
     return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
   }
 
-  // Tasks are short enough for Ctrl-C and for balance, and long enough to be worth a tally.
+  // Tasks are short enough for Ctrl-C and for balance, and long enough to be worth their sums.
   static Index chunks_in_a_task(Index rows, double work, Index height) {
     const double for_time = 8e6 / (work * height), for_balance = rows / (32.0 * height);
     return Index(std::max(std::min(for_time, for_balance), 1.0));
@@ -109,16 +109,16 @@ class Chunks {
   const Rooms<T> rooms_;
 };
 
-// A tally for each task. They are added up in order, whichever thread had which.
-class TaskTallies {
+// Statistics for each task. They are added up in order, whichever thread had which.
+class TaskStats {
  public:
-  TaskTallies(Tally whole, Index tasks, Index columns)
+  TaskStats(Stats whole, Index tasks, Index columns)
       : whole_(whole),
         columns_(columns),
         explained_(whole.residuals ? tasks * columns : 0),
         peaks_(whole.peaks ? tasks * columns : 0) {}
 
-  Tally of(Index task, Index first_row) {
+  Stats of(Index task, Index first_row) {
     if (!whole_.residuals) return {};
     double* const peaks = whole_.peaks ? peaks_.data() + task * columns_ : nullptr;
     return {whole_.residuals + first_row, explained_.data() + task * columns_, peaks};
@@ -134,7 +134,7 @@ class TaskTallies {
   }
 
  private:
-  Tally whole_;
+  Stats whole_;
   Index columns_;
   std::vector<double> explained_, peaks_;
 };

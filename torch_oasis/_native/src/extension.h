@@ -15,9 +15,9 @@ void raise_peaks(Matrix<T> squares, Index skipped, const double* residuals, doub
 }
 
 // Accounts for one panel of new features, and leaves their squares. `place` is that of its first
-// column in the tally, and is negative if some of its columns have been counted before.
+// column in the stats, and is negative if some of its columns have been counted before.
 template <class T>
-void count_panel(Matrix<T> features, Index place, Tally tally) {
+void count_panel(Matrix<T> features, Index place, Stats stats) {
   const Index skipped = std::max<Index>(-place, 0);
   if (skipped >= features.columns) return;
   for (Index i = 0; i < features.rows && skipped; i++) std::fill_n(features.row(i), skipped, T(0));
@@ -31,12 +31,12 @@ void count_panel(Matrix<T> features, Index place, Tally tally) {
     }
     store(explained + j, sums);
   }
-  for (Index j = skipped; j < features.columns; j++) tally.explained[place + j] += explained[j];
-  if (tally.peaks) raise_peaks(features, skipped, tally.residuals, tally.peaks + place + skipped);
+  for (Index j = skipped; j < features.columns; j++) stats.explained[place + j] += explained[j];
+  if (stats.peaks) raise_peaks(features, skipped, stats.residuals, stats.peaks + place + skipped);
   for (Index i = 0; i < features.rows; i++) {
     Vector<T> sums{};
     for (Index j = 0; j < features.columns; j += kLanes<T>) sums += load(features.row(i) + j);
-    tally.residuals[i] -= total<T>(sums);
+    stats.residuals[i] -= total<T>(sums);
   }
 }
 
@@ -52,7 +52,7 @@ void gather(Matrix<T> from, const Index* places, Matrix<T> to) {
 
 // Block forward substitution. Nothing leaves the cache but each new entry of the factor, once.
 template <class T>
-void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally, Room<T> room) {
+void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Stats stats, Room<T> room) {
   const Matrix<T> moved = move_rows(job.kernel, x, room.moved);
   // The products fetch the columns that they read, but not those that are about to be written.
   const Index near = std::max<Index>(job.start - kCacheLine / sizeof(T), 0);
@@ -70,7 +70,7 @@ void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally,
       accumulate(factor.column_span(known, j), panel.depth_span(known, j), rest, true);
       accumulate(rest, panel.depth_span(known + j, panel.columns), solved, false);
       write(solved, factor.column_span(known + j, panel.columns));
-      if (tally.residuals) count_panel(solved, known + j - job.counted, tally);
+      if (stats.residuals) count_panel(solved, known + j - job.counted, stats);
     }
   }
 }
@@ -78,10 +78,10 @@ void extend(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, Tally tally,
 // The same for the rows of `factor` at `places`, by way of scratch space.
 template <class T>
 void extend_at(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Index* places,
-               Tally tally, Room<T> room) {
+               Stats stats, Room<T> room) {
   const Matrix<T> own = scratch(room.factor, x.rows, factor.columns);
   gather(factor, places, own.column_span(0, job.start));
-  extend(job, x, own, tally, room);
+  extend(job, x, own, stats, room);
   const Index added = job.cholesky.columns;
   for (Index i = 0; i < x.rows; i++) {
     write(own.row_span(i, 1).column_span(job.start, added),

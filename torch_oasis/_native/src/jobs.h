@@ -11,6 +11,8 @@
 #include <limits>
 #include <type_traits>
 
+#include "ranking.h"
+
 namespace oasis {
 
 using Index = std::ptrdiff_t;
@@ -113,7 +115,7 @@ struct Extension {
 };
 
 // What the columns from `counted` on do to some rows. A null member is not wanted.
-struct Tally {
+struct Stats {
   double* residuals;  // for each row, lowered in place
   double* explained;  // for each column, the sum of its squares
   double* peaks;      // for each column, the largest residual that it leaves
@@ -128,6 +130,25 @@ struct Priority {
 
   bool operator<(const Priority& other) const {
     return key < other.key || (key == other.key && position > other.position);
+  }
+};
+
+// The keys of a set of rows, as in `Ranking.open_keys`.
+struct Keys {
+  Ranking ranking;
+  double floor;
+  const double* weights;  // or null
+
+  bool is_open(Index i, double residual) const {
+    return residual > floor && (!weights || weights[i] > 0);
+  }
+  // What the key rounds.
+  double score(Index i, double residual) const {
+    return weights ? std::min(residual, ranking.scale) * weights[i] : residual;
+  }
+  double of(Index i, double residual) const {
+    if (!is_open(i, residual)) return kSpent;
+    return weights ? ranking.key(residual, weights[i]) : ranking.key(residual);
   }
 };
 
@@ -161,8 +182,8 @@ struct Routines {
   void (*values)(const Kernel<T>&, Matrix<T> x, Matrix<T> out, Room<T>);
   void (*expand)(const Kernel<T>&, Matrix<T> x, Panels<T> weights, bool upper, Matrix<T> out,
                  Room<T>);
-  void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Tally, Room<T>);
-  void (*extend_at)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, const Index* places, Tally,
+  void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Stats, Room<T>);
+  void (*extend_at)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, const Index* places, Stats,
                     Room<T>);
   void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*multiply_flat)(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T>);

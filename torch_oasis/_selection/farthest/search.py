@@ -23,9 +23,8 @@ from ..._runtime.collective import collective
 from ..._runtime.comm import Group
 from ..._runtime.precision import HOST, full_precision
 from ..._runtime.progress import progress_bar
-from ..ranking import Priority
+from ..ranking import Priority, top
 from .distances import TAKEN, Distances, Positions, squared_distances
-from .order import top
 
 POOL = 1024  # rows that compete in a round
 _BYTES_PER_ROW = 64  # its distance, its count of centres seen, and what ranking them takes
@@ -127,7 +126,7 @@ class _Proposer:
         """
         squares = self._distances.squares
         while True:
-            stale, cut = top(squares, self._indices, self._reach)
+            stale, cut = _farthest(squares, self._indices, self._reach)
             self._distances.update(stale, floor=cut.key)
             ahead = stale[squares[stale] >= cut.key]
             ahead = ahead[_beat(squares[ahead], self._indices[ahead], cut)]
@@ -136,8 +135,16 @@ class _Proposer:
             self._reach *= 2
         if len(ahead) > self._share:
             self._reach = max(min(self._reach, len(squares)) // 2, self._fewest)
-        best, left_out = top(squares[ahead], self._indices[ahead], self._share)
+        best, left_out = _farthest(squares[ahead], self._indices[ahead], self._share)
         return ahead[best], max(cut, left_out)
+
+
+def _farthest(
+    squares: NDArray[np.float64], indices: Positions, count: int
+) -> tuple[Positions, Priority]:
+    """The positions of the farthest rows, and the cut. Distances are their own keys."""
+    positions, cut = top(torch.from_numpy(squares), torch.from_numpy(indices), count)
+    return positions.numpy(), cut.read()
 
 
 def _beat(squares: NDArray[Any], indices: NDArray[Any], rival: Priority) -> NDArray[Any]:

@@ -8,19 +8,20 @@ from torch import Tensor
 
 from ..._data import Shard
 from ..._runtime import memory
+from ..basis import Pivots
 from ..elimination import Elimination, safe_pivot
-from ..ranking import LAST, Priority
 from ..residuals import Residuals
 from ..state import SelectionState
 
 
 class Rule(ABC):
-    """Adds landmarks to a run. The engine applies them to the rows and decides when to stop."""
+    """Adds landmarks to the basis. The engine applies them to the rows and decides when to stop."""
 
     greedy = False  # each pivot is the largest residual
     # See `safe_pivot`. Less suffices for rules that take their sample in greedy order.
     caution = 0.5
     needs_targets = False
+    takes_weights = False
     picks_rows = True  # the landmarks are rows of the data
 
     def __init__(self, state: SelectionState) -> None:
@@ -36,9 +37,13 @@ class Rule(ABC):
         """Add at most `limit` landmarks. Every residual is up to date on entry."""
 
     def open_residuals(self) -> Tensor:
-        """This rank's residuals, with zero for rows that are too small to pivot on."""
-        values, peak = self.state.residuals.values, self.state.history.peaks[-1]
-        return values.where(values > safe_pivot(self.state.floor, peak, self.caution), 0)
+        """This rank's residuals, with zero for rows that are too small to pivot on or weigh 0."""
+        state = self.state
+        rows = state.residuals
+        is_open = rows.values > safe_pivot(state.floor, state.history.peaks[-1], self.caution)
+        return rows.values.where(
+            is_open if rows.weights is None else is_open & (rows.weights > 0), 0
+        )
 
     def scoring_dtype(self) -> torch.dtype:
         """float32 halves the cost of scores, and serves while the residuals dwarf its round-off."""
@@ -53,10 +58,10 @@ class Rule(ABC):
     def choose(self, pool: Residuals, limit: int, pivots: Callable[[Elimination], object]) -> None:
         """Add the pivots that a function takes from a pool, at most `limit` of them."""
 
-        def choice() -> tuple[Elimination, Priority]:
+        def choice() -> Pivots:
             elimination = self.state.eliminate(pool, limit, self.caution)
             pivots(elimination)
-            return elimination, LAST
+            return elimination.pivots()
 
         self.state.decide(pool, limit, choice)
 

@@ -1,19 +1,22 @@
-"""oASIS: always the row with the largest residual (Patel et al., arXiv:1505.05208).
+"""oASIS: always the row with the largest residual (Patel et al., arXiv:1505.05208, Algorithm 1).
 
-Residuals only fall, so a stale one is an upper bound. Take the best rows, and note the best that
-was left out: greedy pivots among the few are provably the global ones for as long as they beat
-it. Armstrong and Damle use that argument for pivoted QR. Here it is nested: each tier holds the
-best rows of the one above, and a tier is brought up to date only when those below are spent.
-Short rounds then touch few rows, and the whole data sees few, wide blocks.
+The paper computes every Δᵢ before each pivot. But residuals only fall, so a stale one is an upper
+bound. Take the best rows as a pool, and note the cut: greedy pivots in the pool are the global ones
+for as long as they beat it. Armstrong and Damle use that argument for pivoted QR. It holds for
+weight × residual too.
+
+Here it is nested. Each tier holds the best rows of the one above, and a tier is brought up to date
+only when those below it are spent. Short rounds then touch few rows, and the whole data sees few,
+wide blocks of landmarks.
 """
 
 import math
 
 from ..._data import Shard
 from ..._runtime import memory
-from ..elimination import Elimination
+from ..basis import Pivots
 from ..plan import Tuning
-from ..ranking import Priority
+from ..ranking import LAST, Priority, top
 from ..residuals import Residuals
 from ..state import SelectionState
 from .base import Rule, pool_bytes
@@ -23,21 +26,23 @@ class Oasis(Rule):
     """Greedy pivoted Cholesky."""
 
     greedy = True
+    takes_weights = True
 
     def __init__(self, state: SelectionState) -> None:
         super().__init__(state)
-        pool, ratio, rows = state.tuning.pool, state.tuning.ratio, state.shard.rows
-        # Twice an even share allows for uneven ranks, and keeps the gather from growing with them.
-        self._share = min(pool, max(math.ceil(2 * pool / state.comm.size), 2))
-        # The depth comes from the global count, since ranks must descend together. The offset
-        # leaves the last tier √ratio pools' worth or more: a smaller one costs more than it saves.
-        depth = max(math.ceil(math.log(state.shard.total / pool, ratio) - 1.5), 0)
-        # All tiers together take ratio / (ratio − 1) times the rows of the first.
-        first = min(rows.count // ratio, state.plan.spare_rows * (ratio - 1) // ratio)
-        self._sizes = [min(max(first // ratio**i, self._share), rows.count) for i in range(depth)]
+        self._share = _share_of_pool(state.tuning.pool, state.comm.size)
+        self._tier_sizes = self._sizes_of_tiers()
         # Tiers share the rows' factor. If that is not kept, the first has one for all.
-        own = self._sizes[0] if depth and state.residuals.factor is None else 0
-        self._room = memory.zeros(own, state.basis.capacity, rows.dtype, state.device)
+        needs_room = self._tier_sizes and state.residuals.factor is None
+        height = self._tier_sizes[0] if needs_room else 0
+        self._room = memory.zeros(
+            height, state.basis.capacity, state.shard.rows.dtype, state.device
+        )
+        # What a pivot must beat because of `tol`, which says nothing about weighted keys.
+        unweighted = state.residuals.weights is None
+        self._least = (
+            state.ranking.at_least(state.tolerance) if state.tolerance and unweighted else LAST
+        )
         self._goal = 0  # the size of the basis at which `extend` must end
 
     @classmethod
@@ -46,51 +51,76 @@ class Oasis(Rule):
 
     def extend(self, limit: int) -> None:
         self._goal = self.state.basis.size + limit
-        self._descend(self.state.residuals, [])
+        self._pivot_in(self.state.residuals, [])
 
-    def _descend(self, tier: Residuals, cuts: list[Priority]) -> list[Priority]:
-        """Take pivots from an up-to-date tier until it must be updated and ranked again.
+    def _sizes_of_tiers(self) -> list[int]:
+        """This rank's rows in each tier. All ranks have as many tiers, and descend together."""
+        state = self.state
+        count = state.shard.rows.count
+        ratio = state.tuning.ratio
+        # The offset leaves the last tier √ratio pools or more. A smaller one would not pay.
+        depth = math.ceil(math.log(state.shard.total / state.tuning.pool, ratio) - 1.5)
+        # All tiers together take ratio / (ratio − 1) times the rows of the first.
+        first = min(count // ratio, state.plan.spare_rows * (ratio - 1) // ratio)
+        return [min(max(first // ratio**i, self._share), count) for i in range(depth)]
 
-        `cuts` are the best rows left out on the way down to `tier`, on this rank. The result
-        lists them for all ranks, then the cuts below, then the best row left in the last pool.
+    def _pivot_in(self, rows: Residuals, own_cuts: list[Priority]) -> list[Priority]:
+        """Take pivots from up-to-date rows, until they must be updated and ranked again.
+
+        Args:
+            own_cuts: This rank's cut of each tier on the way down to `rows`.
+
+        Returns:
+            Over all ranks, the cut of every tier and then that of the last pool.
         """
-        state, depth = self.state, len(cuts)
-        if depth == len(self._sizes):
-            return self._round(tier, cuts)
-        positions, cut = state.ranking.top(tier, self._sizes[depth])
-        kept = tier.factor is not None
-        inner = tier.share(positions) if kept else tier.take(positions, state.basis, self._room)
+        state = self.state
+        depth = len(own_cuts)
+        if depth == len(self._tier_sizes):
+            return self._round(rows, own_cuts)
+        positions, cut = top(state.keys(rows), rows.indices, self._tier_sizes[depth])
+        own_cuts = [*own_cuts, cut.read()]
+        if rows.factor is None:
+            tier = rows.take(positions, state.basis, self._room)
+        else:
+            tier = rows.share(positions)
         while True:
-            standings = self._descend(inner, [*cuts, cut])
-            # The best rows that `inner` lacks, and the best that it has, as last seen. Once it is
-            # updated, the next round either pivots or finds its best row behind a cut.
-            outside, inside = standings[: depth + 1], standings[depth + 1 :]
-            if state.basis.size == self._goal or max(inside) <= max(*outside, self._enough()):
-                return standings
-            inner.advance(state.basis)
-            # Rows that have fallen behind a cut cannot win before that cut's tier is updated.
-            live = state.ranking.contenders(inner, max(outside))
-            if 2 * len(live) < len(inner):
-                inner = inner.share(live)
+            cuts = self._pivot_in(tier, own_cuts)
+            best_outside = max(cuts[: depth + 1])
+            best_inside = max(cuts[depth + 1 :])
+            # Updating the tier helps only if one of its own stale rows ended the last round.
+            is_spent = best_inside <= best_outside or best_inside.key <= self._least.key
+            if is_spent or state.basis.size == self._goal:
+                return cuts
+            tier.advance(state.basis)
+            tier = self._without_losers(tier, best_outside)
 
-    def _round(self, tier: Residuals, cuts: list[Priority]) -> list[Priority]:
-        state, ranking = self.state, self.state.ranking
-        positions, cut = ranking.top(tier, self._share)
-        note = [number for priority in (*cuts, cut) for number in priority]
-        pool, notes = tier.take(positions, state.basis).gather(state.comm, note)
+    def _without_losers(self, tier: Residuals, rival: Priority) -> Residuals:
+        """Rows that have fallen behind one outside the tier cannot win before that is updated."""
+        if not (tier.values.is_cpu and len(tier)):  # to count them would stall a GPU
+            return tier
+        keys = self.state.keys(tier)
+        contenders = (keys >= min(rival.key, float(keys.max()))).nonzero()[:, 0]
+        return tier.share(contenders) if 2 * len(contenders) < len(tier) else tier
+
+    def _round(self, rows: Residuals, own_cuts: list[Priority]) -> list[Priority]:
+        """Pool all ranks' best rows, and pivot among them for as long as they beat every cut."""
+        state = self.state
+        positions, cut = top(state.keys(rows), rows.indices, self._share)
+        note = [number for each in (*own_cuts, cut.read()) for number in each]
+        pool, notes = rows.take(positions, state.basis).gather(state.comm, note)
         cuts = [max(Priority(*each[i : i + 2]) for each in notes) for i in range(0, len(note), 2)]
         limit = min(self._goal - state.basis.size, state.tuning.pool)
 
-        def choice() -> tuple[Elimination, Priority]:
-            best, left_out = ranking.top(pool, state.tuning.pool)
-            trimmed = pool if len(best) == len(pool) else pool.take(best, state.basis)
-            elimination = state.eliminate(trimmed, limit)
-            bar = max(*cuts, left_out, ranking.at_least(state.tolerance))
-            return elimination, max(ranking.greedy(elimination, bar), left_out)
+        def choice() -> Pivots:
+            elimination = state.eliminate(pool, limit)
+            state.ranking.greedy(elimination, max(*cuts, self._least))
+            return elimination.pivots()
 
-        return [*cuts, state.decide(pool, limit, choice)]
+        state.decide(pool, limit, choice)
+        return cuts
 
-    def _enough(self) -> Priority:
-        """Rows that round to the stopping level, or lower, are left for the engine to judge."""
-        level = max(self.state.floor, self.state.tolerance)
-        return Priority(self.state.ranking.at_least(level).key, math.inf)
+
+def _share_of_pool(pool: int, ranks: int) -> int:
+    """The rows that a rank proposes: an even share, and two deviations for the luck of the draw."""
+    even = pool / ranks
+    return min(pool, math.ceil(even + 2 * math.sqrt(even)))
