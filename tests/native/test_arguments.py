@@ -40,6 +40,7 @@ def calls(core):
         "multiply_both_ways": [x, packed(3, 5), ones((7, 5)), ones((5, 7)), ones((10, 3))],
         "pivots": [np.eye(7), ones(7), ones((4, 7)), 0, keys, [0.0, 0], np.arange(4)],
         "moments": [x, ones(3), ones((2, 6))],
+        "sketch": [kernel, x, ones(7), 1, ones((4, 5)), ones((2, 7)), ones((2, 5))],
     }
 
 
@@ -105,6 +106,9 @@ def test_each_argument_is_checked(width):
         ("pivots", 3, 5, "no room"),
         ("pivots", 3, -1, "no room"),
         ("pivots", 2, ones((7, 4)).T, "gaps"),
+        ("sketch", 3, 4, "outside the sketch"),
+        ("sketch", 3, -1, "outside the sketch"),
+        ("sketch", 5, ones((7, 2)).T, "gaps"),
         ("moments", 0, ones((3, 7)).T, "gaps"),
         ("moments", 2, ones((0, 6)), "gaps"),
     ],

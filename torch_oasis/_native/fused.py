@@ -85,6 +85,13 @@ class Fused:
         target, *rest = (None if each is None else view(each) for each in optional)
         self.core.call("extend", self._kernel, view(x), cholesky, target, first, *rest)
 
+    def sketch(
+        self, x: Tensor, signs: Tensor, first: int, total: Tensor, weights: Tensor, sums: Tensor
+    ) -> None:
+        """total += signs ∘ K(x, points), cyclically from row `first`, and sums += weightsᵀ K."""
+        rows = (view(x), view(signs), first, view(total))
+        self.core.call("sketch", self._kernel, *rows, view(weights.T.contiguous()), view(sums))
+
     def _bind_distance(self, formula: Formula, points: NDArray[Any], origin: Tensor | None) -> None:
         """Take the quick measure if its cancellation is tolerable, and else direct differences.
 

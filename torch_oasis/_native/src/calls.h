@@ -292,6 +292,46 @@ class Call {
     return PyLong_FromSsize_t(order.size());
   }
 
+  // (kernel, x, signs, first, total, weights, sums): row i of x goes to row (first + i) modulo its
+  // height of `total`. Each task has a band of those rows, and sums of its own.
+  PyObject* sketch(PyObject* arguments) {
+    PyObject *formula, *source, *factors, *target, *left, *second;
+    Index first;
+    parse(arguments, "OOOnOOO", &formula, &source, &factors, &first, &target, &left, &second);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
+    const T* const signs = buffers_.vector<T>(factors, "signs", Use::read, x.rows);
+    const auto total = written(target, "a sketch", kAny, kernel.points.columns);
+    const auto weights = read(left, "weights", kAny, x.rows);
+    const auto sums = written(second, "sums", weights.rows, total.columns);
+    require(0 <= first && first < total.rows, "a first row", "outside the sketch");
+    require(gapless(weights), "weights", "with gaps in their rows");
+
+    constexpr Index band = 4 * kRowMultiple;
+    const Index tasks = divide_up(total.rows, band);
+    const Index threads = threads_for(work(kernel, weights.rows) * x.rows, threads_);
+    const Rooms<T> rooms(threads, std::max(band, weights.rows), {moved(x), kSweep});
+    const Index size = sums.rows * sums.columns;
+    std::vector<T> parts(tasks * size);
+    run_tasks(tasks, threads, [&](Index task, Index thread) {
+      const Matrix<T> own = {parts.data() + task * size, sums.rows, sums.columns, sums.columns, 1};
+      const Index height = std::min(band, total.rows - task * band);
+      for (Index top = task * band - first; top < x.rows; top += total.rows) {
+        const Index i = std::max<Index>(top, 0);
+        const Index count = std::min(top + height, x.rows) - i;
+        if (count <= 0) continue;
+        routines_.sketch(kernel, x.row_span(i, count), signs + i,
+                         total.row_span(task * band + i - top, count),
+                         weights.column_span(i, count), own, rooms[thread]);
+      }
+    });
+    const T* part = parts.data();
+    for (Index i = 0; i < tasks * sums.rows; i++) {
+      for (Index j = 0; j < sums.columns; j++) sums.at(i % sums.rows, j) += *part++;
+    }
+    return none();
+  }
+
  private:
   template <class Entry>
   static bool gapless(Matrix<Entry> matrix) {

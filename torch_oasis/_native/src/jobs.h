@@ -192,6 +192,8 @@ struct Routines {
                           Distances, double floor, Room<T>);
   Index (*take_farthest)(Matrix<T> x, double scale, Candidate* heap, Priority rival, Index limit,
                          Index* order);
+  void (*sketch)(const Kernel<T>&, Matrix<T> x, const T* signs, Matrix<T> total, Matrix<T> weights,
+                 Matrix<T> sums, Room<T>);
 };
 
 // The code for one vector width.

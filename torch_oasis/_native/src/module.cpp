@@ -92,6 +92,7 @@ PyMethodDef methods[] = {
     OASIS_CALL(moments),
     OASIS_CALL(lower_distances),
     OASIS_CALL(take_farthest),
+    OASIS_CALL(sketch),
     {nullptr, nullptr, 0, nullptr},
 };
 

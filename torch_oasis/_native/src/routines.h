@@ -8,6 +8,7 @@
 #include "extension.h"
 #include "pairs.h"
 #include "farthest.h"
+#include "sketch.h"
 // clang-format on
 
 // out = K(x, points).
@@ -37,17 +38,6 @@ void expand(const Kernel<T>& kernel, Matrix<T> x, Panels<T> weights, bool upper,
     }
   }
   write(sums, out);
-}
-
-template <class T>
-void add_scaled(Matrix<T> block, T alpha, Matrix<T> total) {
-  const Index whole = total.across == 1 ? total.columns / kLanes<T> * kLanes<T> : 0;
-  for (Index i = 0; i < total.rows; i++) {
-    for (Index j = 0; j < whole; j += kLanes<T>) {
-      store(total.row(i) + j, load(total.row(i) + j) + alpha * load(block.row(i) + j));
-    }
-    for (Index j = whole; j < total.columns; j++) total.at(i, j) += alpha * block.row(i)[j];
-  }
 }
 
 // The matrix itself if its rows have no gaps, and else a copy in `room`.
@@ -119,5 +109,5 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 
 template <class T>
 constexpr Routines<T> kRoutines = {
-    pack_points<T>, values<T>,        expand<T>,  extend<T>,          extend_at<T>,
-    multiply<T>,    multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>};
+    pack_points<T>,   values<T>,  expand<T>,          extend<T>,        extend_at<T>, multiply<T>,
+    multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>, sketch<T>};

@@ -137,3 +137,15 @@ void write(Matrix<T> from, Matrix<T> to) {
     for (Index j = whole; j < to.columns; j++) to.at(i, j) = from.row(i)[j];
   }
 }
+
+// total += alpha · block, where the block's rows have no gaps.
+template <class T>
+void add_scaled(Matrix<T> block, T alpha, Matrix<T> total) {
+  const Index whole = total.across == 1 ? total.columns / kLanes<T> * kLanes<T> : 0;
+  for (Index i = 0; i < total.rows; i++) {
+    for (Index j = 0; j < whole; j += kLanes<T>) {
+      store(total.row(i) + j, load(total.row(i) + j) + alpha * load(block.row(i) + j));
+    }
+    for (Index j = whole; j < total.columns; j++) total.at(i, j) += alpha * block.row(i)[j];
+  }
+}
