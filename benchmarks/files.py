@@ -21,8 +21,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from torch_oasis._cli.recipe import Recipe, prepare
 from torch_oasis._runtime.comm import Comm
-from torch_oasis._tables.recipe import Files, Recipe
+from torch_oasis._tables.files import Files
 from torch_oasis._tables.table import Format
 
 from .common import race, report, run_parts
@@ -56,7 +57,7 @@ def _text_files() -> Iterator[tuple[str, bytes, dict[str, str]]]:
 def _prepare(path: Path) -> None:
     """All that a command does before it computes: detect, parse, check and join the columns."""
     recipe = Recipe(missing="impute", text="encode")
-    Files([path], Format(), 1 << 40).prepare(recipe, Comm(), needs_target=False)
+    prepare(Files([path], Format(), 1 << 40), recipe, Comm(), needs_target=False)
 
 
 def csv(options: argparse.Namespace) -> None:

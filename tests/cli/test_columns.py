@@ -9,8 +9,9 @@ import pytest
 import torch
 from oracles import close
 
+from torch_oasis._cli.recipe import Recipe, prepare
 from torch_oasis._runtime.comm import Comm
-from torch_oasis._tables.recipe import Files, Recipe
+from torch_oasis._tables.files import Files
 from torch_oasis._tables.table import Format
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*days since 1970")
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*days since 1970")
 def prepared(content, form=None, **recipe):
     Path("t.csv").write_text(content, encoding="utf-8")
     files = Files([Path("t.csv")], form or Format(), 1 << 30)
-    rows, _ = files.prepare(Recipe(**recipe), Comm(), needs_target=False)
+    rows = prepare(files, Recipe(**recipe), Comm(), needs_target=False).rows
     return rows.take(torch.arange(rows.count)).tolist()
 
 
@@ -68,7 +69,8 @@ def test_what_cannot_be_told_is_refused(content, message):
 
 
 def test_what_begins_late_in_a_file_is_seen():
-    assert prepared("a;b\n" + "1;2\n" * 300 + "1.200;2,5\n")[-1] == [1200, 2.5]
+    with pytest.warns(UserWarning, match="read with --decimal , though '1.200' on line 302"):
+        assert prepared("a;b\n" + "1;2\n" * 300 + "1.200;2,5\n")[-1] == [1200, 2.5]
     late = prepared("a,b\n" + "1,x\n" * 300 + '2, "x"\n3,x,,\n', text="encode")
     assert late[-2:] == [[2, 1], [3, 1]]
 
@@ -77,7 +79,7 @@ def test_wide_rows_and_long_cells():
     x = np.random.default_rng(0).random((2, 7000))
     assert prepared("\n".join(",".join(map(repr, row)) for row in x.tolist())) == x.tolist()
     for length in (131_073, 5_000_000):
-        assert prepared(f"a,b\n1,{'x' * length}\n2,y\n", columns="a") == [[1], [2]]
+        assert prepared(f"a,b\n1,{'x' * length}\n2,y\n", columns=["a"]) == [[1], [2]]
 
 
 def test_single_quotes_and_apostrophes():
@@ -91,7 +93,7 @@ def test_identifiers_and_row_numbers_are_named_and_left_out():
         assert prepared(content, text="encode") == [[i / 2] for i in range(20)]
     assert "'Unnamed: 0' is skipped" in str(notes[0].message)
     assert "'id' has a different text" in str(notes[1].message)
-    assert prepared(content, columns="Unnamed: 0")[3] == [3]
+    assert prepared(content, columns=["Unnamed: 0"])[3] == [3]
 
 
 def test_categories():
@@ -110,7 +112,7 @@ def test_landmarks_beyond_the_rows_take_no_room(run):
 
 
 def test_repeated_names_matter_only_if_they_are_used():
-    assert prepared("a,b,note,note\n1,2,x,y\n", columns="a,b") == [[1, 2]]
+    assert prepared("a,b,note,note\n1,2,x,y\n", columns=["a", "b"]) == [[1, 2]]
 
 
 def test_a_model_remembers_the_header_and_the_order_of_dates(run):

@@ -12,8 +12,9 @@ import torch
 from oracles import close, normal
 
 from torch_oasis import NystromFeatures, select_landmarks
+from torch_oasis._cli.recipe import Recipe, prepare
 from torch_oasis._runtime.comm import Comm
-from torch_oasis._tables.recipe import Files, Recipe
+from torch_oasis._tables.files import Files
 from torch_oasis._tables.table import Format
 
 X = normal(240, 4).numpy()
@@ -47,8 +48,8 @@ def test_a_folder_of_parts_with_a_list_column(run):
 
 def test_folder_names_are_columns(run):
     FRAME.assign(year=2024).to_parquet("parts", partition_cols=["year", "kind"])
-    rows, target = Files([Path("parts")], Format(), 1 << 30).prepare(
-        Recipe("kind"), Comm(), needs_target=True
+    rows, _, _, target, *_ = prepare(
+        Files([Path("parts")], Format(), 1 << 30), Recipe("kind"), Comm(), needs_target=True
     )
     order = FRAME.kind.argsort(kind="stable").to_numpy()
     assert rows.take(torch.arange(240)).tolist() == np.c_[X[order], [2024] * 240].tolist()
@@ -99,7 +100,7 @@ def test_each_rank_reads_only_its_own_row_groups(ranks, tmp_path):
 
     def body(rank, group):
         files = Files([tmp_path / f"copy{rank}"], Format(), 1 << 30)
-        rows, _ = files.prepare(Recipe(text="encode"), Comm(group), needs_target=False)
+        rows = prepare(files, Recipe(text="encode"), Comm(group), needs_target=False).rows
         return rows.take(torch.arange(rows.count))
 
     assert torch.cat(ranks.run(3, body)).tolist() == np.c_[X, one_hot].tolist()

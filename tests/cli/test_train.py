@@ -15,8 +15,10 @@ from ranks import torchrun
 from sklearn.datasets import dump_svmlight_file
 
 from torch_oasis import KernelRidge, KernelRidgeClassifier, NystromFeatures
+from torch_oasis._cli.recipe import Recipe, prepare
+from torch_oasis._cli.task import looks_like_classes
 from torch_oasis._runtime.comm import Comm
-from torch_oasis._tables.recipe import Files, Recipe
+from torch_oasis._tables.files import Files
 from torch_oasis._tables.table import Format
 
 X = normal(160, 3).numpy()
@@ -57,7 +59,7 @@ def test_values_with_error_bars_and_a_row_for_each_row(run):
     new.iloc[3], new.iloc[[0, 59], 1] = np.nan, np.nan
     new.to_csv("new.csv", index=False)
     line = "predict m.pt new.csv --std --out p.csv"
-    assert "line 2, column 'b', is missing" in run(line, 1).err
+    assert "line 2, column 'b', is missing" in run(f"{line} --missing error", 1).err
     run(f"{line} --missing drop")
     found = pd.read_csv("p.csv")
     assert np.flatnonzero(found.y.isna()).tolist() == [0, 3, 59]
@@ -98,8 +100,8 @@ def test_labels_come_back_as_they_were_and_stay_text(run, labels, written):
 def test_classes_are_told_from_values(y, classes):
     np.savez("t.npz", x=np.zeros((len(y), 2)), y=y)
     files = Files([Path("t.npz")], Format(), 1 << 30)
-    _, target = files.prepare(Recipe(), Comm(), needs_target=True)
-    assert target.looks_like_classes() == classes
+    target = prepare(files, Recipe(), Comm(), needs_target=True).target
+    assert looks_like_classes(target) == classes
 
 
 def test_libsvm_and_a_task_that_is_given(run):
@@ -119,7 +121,10 @@ def test_libsvm_and_a_task_that_is_given(run):
         ("train t.csv --target id --columns a", "differs in nearly every row"),
         ("train t.csv --target one --columns a", "one class"),
         ("train t.csv --target id --columns a --task regression", "is text"),
-        ("train t.csv --target gap --columns a", "line 2 has no value for the target"),
+        (
+            "train t.csv --target gap --columns a --missing error",
+            "line 2 has no value for the target",
+        ),
         ("predict layer.pt t.csv", "use transform"),
         ("transform ridge.pt t.csv", "use predict"),
         ("predict t.csv layer.pt", "name the model first"),

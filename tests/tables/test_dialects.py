@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 import torch
 
+from torch_oasis._cli.recipe import Recipe, prepare
 from torch_oasis._runtime.comm import Comm
-from torch_oasis._tables.recipe import Files, Recipe
+from torch_oasis._tables.files import Files
 from torch_oasis._tables.table import Format
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -68,7 +69,7 @@ def random_file(rng):
 def features_of(content):
     Path("table").write_bytes(content)
     files = Files([Path("table")], Format(), 1 << 30)
-    rows, _ = files.prepare(Recipe(text="encode"), Comm(), needs_target=False)
+    rows = prepare(files, Recipe(text="encode"), Comm(), needs_target=False).rows
     return rows.take(torch.arange(rows.count)).numpy()
 
 

@@ -7,7 +7,9 @@ import scipy.sparse
 import torch
 from sklearn.datasets import dump_svmlight_file
 
+from torch_oasis._preparation import Preparation
 from torch_oasis._tables.read import read_table
+from torch_oasis._tables.schema import Column, Schema
 from torch_oasis._tables.table import Format
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(title|not UTF-8|row numbers|only empty cells)")
@@ -26,7 +28,9 @@ def read(path, content=None, **form):
 
 
 def values(table, names=None):
-    blocks = list(table.scan(np.arange(table.count), names or table.names, {}))
+    names = names or table.names
+    table.settle(dict.fromkeys(names, Column()))
+    blocks = list(table.scan(np.arange(table.count), names, {}))
     return np.concatenate([each.toarray() if table.is_sparse else each for each in blocks])
 
 
@@ -101,7 +105,7 @@ def test_missing_values_and_text(tmp_path):
 )
 def test_ambiguous_files_name_the_flag(tmp_path, content, message, flags, expected):
     with pytest.raises(ValueError, match=message):
-        read(tmp_path / "t.csv", content)
+        values(read(tmp_path / "t.csv", content))
     assert values(read(tmp_path / "t.csv", **flags)).tolist() == expected
 
 
@@ -173,7 +177,7 @@ def test_numeric_marks_match_by_value(tmp_path):
         np.testing.assert_equal(
             values(read(tmp_path / name, na=["-999"]), ["a"])[:, 0], [1.5, np.nan, 3]
         )
-    with pytest.raises(ValueError, match="binary, not of numbers or text"):
+    with pytest.raises(ValueError, match="binary, not numbers or text"):
         list(read(tmp_path / "t.parquet").texts(np.arange(3), "raw"))
 
 
@@ -187,7 +191,8 @@ def test_nothing_is_skipped_in_silence(tmp_path):
 
 
 def test_an_index_that_a_model_uses_is_kept(tmp_path):
-    table = read(tmp_path / "t.csv", SAME["shuffled index"], used_columns=frozenset(["0", *NAMES]))
+    schema = Schema(Preparation(["0", *NAMES]), ["0", *NAMES], named=True)
+    table = read(tmp_path / "t.csv", SAME["shuffled index"], schema=schema)
     assert values(table)[:, 0].tolist() == [9, 2, 5, 1]
 
 

@@ -1,6 +1,7 @@
 """The `torch-oasis` command."""
 
 import argparse
+import functools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -46,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands.add_parser("fit", help="train a classifier from a Lightning config")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("note", message)
+            note = functools.cache(functools.partial(_say, "note"))  # each one is given once
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
             if arguments[:1] == ["fit"]:  # LightningCLI has its own parser, and is slow to import
                 from . import fit
 

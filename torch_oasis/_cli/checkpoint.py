@@ -14,7 +14,9 @@ class Checkpoint:
     """A small JSON file that only the first rank touches. Nothing in it depends on the ranks."""
 
     def __init__(self, path: Path, identity: dict[str, Any], comm: Comm) -> None:
-        self.path, self._identity, self._comm = path, json.loads(json.dumps(identity)), comm
+        self.path = path
+        self._identity = json.loads(json.dumps(identity))
+        self._comm = comm
 
     def read(self) -> list[int] | None:
         """The stored indices, on every rank, or None if there is no checkpoint."""
@@ -31,7 +33,8 @@ class Checkpoint:
     def _read(self) -> list[int]:
         try:
             content = json.loads(self.path.read_bytes())
-            version, stored = content["format_version"], dict(content["identity"])
+            version = content["format_version"]
+            stored = dict(content["identity"])
             indices = [int(index) for index in content["indices"]]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(

@@ -16,10 +16,11 @@ from .._runtime import checks, memory
 from .._runtime.collective import collective
 from .._runtime.precision import HOST
 from .._runtime.wording import listing
-from .._tables.recipe import Files, Recipe
+from .._tables.files import Files
 from .._tables.table import Format
 from ..lightning._classifiers import Classifier
 from . import datasets, flags
+from .recipe import Recipe, prepare
 
 # A flag in an error message. --memory-limit has no setting here.
 _FLAG = re.compile(r"(?<= )--(no-)?(?!memory)([a-z][a-z-]+)")
@@ -81,12 +82,15 @@ class Arrays(LightningDataModule):
             marks = [str(mark) for mark in na]
             form = Format(delimiter, decimal, encoding, dates, header, skip_rows, title, marks, key)
             source = Files([Path(path)], form, memory.default_limit(HOST))
-            x, y, self._stored = _read(source, Recipe(target, columns, standardize, missing, text))
-        self.in_features, self.num_classes = x.shape[1], len(self._stored["labels"])
+            recipe = Recipe(target, flags.items(columns or ""), standardize, missing, text)
+            x, y, self._stored = _read(source, recipe)
+        self.in_features = x.shape[1]
+        self.num_classes = len(self._stored["labels"])
         self._batch_size = checks.count("batch_size", batch_size)
         held_out = int(len(x) * checks.number("val_fraction", val_fraction, zero=True, below=1))
         train, val = datasets.split(len(x), held_out)
-        self._train, self._val = TensorDataset(x[train], y[train]), TensorDataset(x[val], y[val])
+        self._train = TensorDataset(x[train], y[train])
+        self._val = TensorDataset(x[val], y[val])
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self._train, self._batch_size, shuffle=True)
@@ -109,9 +113,10 @@ def _read(source: Files, recipe: Recipe) -> tuple[Tensor, Tensor, dict[str, Any]
     """The rows, their classes, and what a checkpoint keeps."""
     with collective(None) as comm:
         try:
-            rows, target = source.prepare(recipe, comm, needs_target=True)
+            data = prepare(source, recipe, comm, needs_target=True)
         except ValueError as error:
             raise ValueError(_FLAG.sub(_as_setting, str(error))) from error
+        target = data.target
         assert target is not None
         if not target.is_whole():
             raise ValueError(
@@ -119,14 +124,15 @@ def _read(source: Files, recipe: Recipe) -> tuple[Tensor, Tensor, dict[str, Any]
                 "class labels, or use torch-oasis train."
             )
         codes, labels = target.classes()
-    stored = source.remembered(rows) | {"target": target.name, "labels": labels}
-    return rows.take(torch.arange(rows.count)).to_dense(), torch.from_numpy(codes), stored
+    stored = data.schema.state() | {"target": target.name, "labels": labels}
+    x = data.rows.take(torch.arange(data.rows.count)).to_dense()
+    return x, torch.from_numpy(codes), stored
 
 
 def _as_setting(flag: re.Match[str]) -> str:
     """A flag of `select` as it is spelt here."""
-    negated, name = flag[1], flag[2].replace("-", "_")
-    if negated:
+    name = flag[2].replace("-", "_")
+    if flag[1]:
         return f"--data.{name} false"
     special = {"header": "--data.header true", "na": "--data.na+"}
     return special.get(name, f"--data.{name}")

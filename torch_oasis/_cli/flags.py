@@ -1,7 +1,9 @@
 """The flags that the commands share, and what they stand for."""
 
 import argparse
+import csv
 import dataclasses
+import io
 import os
 import re
 from pathlib import Path
@@ -11,11 +13,13 @@ import torch
 
 from .._runtime import memory
 from .._runtime.precision import HOST
-from .._tables.recipe import Files, Recipe
+from .._tables.files import Files
 from .._tables.table import Format
+from .recipe import Recipe
 
 MISSING_POLICIES = ("error", "drop", "impute")
 TEXT_POLICIES = ("error", "drop", "encode")
+_WITHOUT_FLAGS = ("by default, medians and a 0/1 feature", "by default, the common ones")
 _PREFIXES = ("", "k", "m", "g", "t")
 
 T = TypeVar("T", Format, Recipe)
@@ -33,14 +37,22 @@ def add_files(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_preparation(parser: argparse.ArgumentParser, target: str) -> None:
-    """The flags of a `Recipe`, with this help for `--target`."""
+def add_preparation(parser: argparse.ArgumentParser, target: str, default: str) -> None:
+    """The flags of a `Recipe`, with this help for `--target` and this policy on gaps and text."""
     add = parser.add_argument_group("preparation (the model remembers it)").add_argument
     add("--target", metavar="COLUMN", help=target)
-    add("--columns", metavar="A,B,3-7", help="the features, by name or by number from 0")
+    add(
+        "--columns",
+        type=items,
+        default=[],
+        metavar="A,B,3-7",
+        help="the features, by name or by number from 0",
+    )
     add("--standardize", action="store_true", help="scale each feature to mean 0 and variance 1")
-    add("--missing", choices=MISSING_POLICIES, default="error", help="drop rows, or use means")
-    add("--text", choices=TEXT_POLICIES, default="error", help="drop columns, or use one-hot")
+    gaps, text = ("by default, an error",) * 2 if default == "error" else _WITHOUT_FLAGS
+    add("--missing", choices=MISSING_POLICIES, help=f"drop rows, or use means; {gaps}")
+    add("--text", choices=TEXT_POLICIES, help=f"drop columns, or one-hot encode each text; {text}")
+    parser.set_defaults(missing=default, text=default)
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:
@@ -94,6 +106,11 @@ def delimiter(text: str) -> str:
     if len(text) != 1 or text in "\r\n":
         raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
     return text
+
+
+def items(text: str) -> list[str]:
+    """The items of a value such as `a,b,"c, d"`."""
+    return [item.strip() for row in csv.reader(io.StringIO(text, newline="")) for item in row]
 
 
 def _line_count(text: str) -> int:

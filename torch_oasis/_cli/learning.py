@@ -11,19 +11,18 @@ import torch
 
 from .._runtime.comm import Comm
 from .._runtime.module import Model, write_model
-from .._tables.recipe import Recipe
-from .._tables.rows import TableRows
-from .._tables.target import Target
+from .._tables.survey import Observer
 from . import flags, paths, ranks
+from .recipe import Prepared, Recipe, prepare
 
 
-def add_flags(parser: argparse.ArgumentParser, target: str) -> None:
-    """The flags that `begin` needs, with this help for `--target`."""
+def add_flags(parser: argparse.ArgumentParser, target: str, policy: str = "error") -> None:
+    """The flags that `begin` needs, with this help for `--target` and default for gaps and text."""
     flags.add_files(parser)
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add("--timeout", type=int, default=600, metavar="SECONDS", help="to wait for a rank (600)")
-    flags.add_preparation(parser, target)
+    flags.add_preparation(parser, target, policy)
     flags.add_format(parser)
 
 
@@ -31,21 +30,20 @@ class Learning:
     """One rank's part in such a command."""
 
     def __init__(self, options: argparse.Namespace, comm: Comm, device: torch.device) -> None:
-        self.comm, self.device = comm, device
-        self._files = flags.input_files(options)
-        self._recipe = flags.from_flags(Recipe, options)
-        self._out = options.out
+        self.comm = comm
+        self.device = device
+        self._options = options
         self._started = time.perf_counter()
 
-    def read(self, *, needs_target: bool, digest: bool = False) -> tuple[TableRows, Target | None]:
+    def read(self, *, needs_target: bool, observer: Observer | None = None) -> Prepared:
         """This rank's prepared rows and, if it is needed, their target."""
-        return self._files.prepare(
-            self._recipe, self.comm, needs_target=needs_target, digest=digest
-        )
+        files = flags.input_files(self._options)
+        recipe = flags.from_flags(Recipe, self._options)
+        return prepare(files, recipe, self.comm, needs_target=needs_target, observer=observer)
 
-    def save(self, model: Model, rows: TableRows, **entries: Any) -> None:
-        """Write the model, with the way that its rows were prepared."""
-        write_model(model, self._out, **self._files.remembered(rows), **entries)
+    def save(self, model: Model, data: Prepared, **entries: Any) -> None:
+        """Write the model, with the schema of its files."""
+        write_model(model, self._options.out, **data.schema.state(), **entries)
 
     def seconds(self) -> float:
         """The time since the ranks met."""

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._models.ridge import KernelRidgeClassifier, read_ridge
+from .._models.ridge import KernelRidge, KernelRidgeClassifier
 from .._runtime import checks, storage
+from .._runtime.module import read_model
 
 
 class Ridge:
@@ -15,12 +16,16 @@ class Ridge:
 
     Attributes:
         inputs: The names of its features, or their number.
-        stored: The preparation, and the target's name.
+        stored: The schema, and the target's name.
         labels: A classifier's, in the order of its probabilities.
     """
 
-    def __init__(self, path: Path, device: torch.device) -> None:
-        self._model, self.stored = read_ridge(path)
+    def __init__(self, path: Path, content: dict[str, Any], device: torch.device) -> None:
+        self._model: KernelRidge | KernelRidgeClassifier
+        if content.get("kind") == KernelRidgeClassifier.__name__:
+            self._model, self.stored = read_model(KernelRidgeClassifier, path, content=content)
+        else:
+            self._model, self.stored = read_model(KernelRidge, path, content=content)
         self._model.to(device)
         self.inputs = self._model._column_names or self._model.layer.in_features
         self.labels = self.stored.get("labels")
@@ -71,7 +76,8 @@ class Trained:
                 "stored; load it in Python."
             ) from error
         self._model.to(device).eval()
-        self.inputs, self.stored = settings["in_features"], checkpoint.get("Arrays", {})
+        self.inputs = settings["in_features"]
+        self.stored = checkpoint.get("Arrays", {})
         self.labels = self.stored.get("labels")
         if self.labels is None:
             checks.warn(f"{path} holds no labels, so classes are numbered from 0 in sorted order.")
@@ -106,4 +112,6 @@ def read_predictor(path: Path, device: torch.device) -> Ridge | Trained:
     entries = content if isinstance(content, dict) else {}
     if entries.get("kind") == "NystromFeatures":
         raise ValueError(f"{path} holds only landmarks; use transform, or make a model with train.")
-    return Trained(path, entries, device) if "state_dict" in entries else Ridge(path, device)
+    return (
+        Trained(path, entries, device) if "state_dict" in entries else Ridge(path, entries, device)
+    )

@@ -16,11 +16,11 @@ from .._runtime.install import install
 from .._runtime.module import describe
 from .._selection.result import Selection
 from .._selection.rules import RULES
-from .._tables.digest import of_entries
-from .._tables.rows import TableRows
 from ..kernels._names import NAMED, named_kernel
-from . import learning, picture, report
+from . import learning, picture, report, task
 from .checkpoint import Checkpoint
+from .digest import Digest, of_entries
+from .recipe import Prepared
 
 _EXAMPLES = """examples:
   torch-oasis select rows.npy --num-landmarks 500 --out model.pt
@@ -72,10 +72,16 @@ def run(options: argparse.Namespace) -> None:
         comm = work.comm
         figure = picture.blank_figure(options.plot) if options.plot and not comm.rank else None
         kernel = named_kernel(options.kernel, bandwidth=options.bandwidth, gamma=options.gamma)
-        rows, target = work.read(needs_target=RULES[options.method].needs_targets, digest=True)
+        digest = Digest()
+        data = work.read(needs_target=RULES[options.method].needs_targets, observer=digest.add)
+        rows = data.rows
+        target = data.target
         targets = None
         if target is not None:
-            targets = target.values.astype(np.int64) if target.may_be_classes() else target.values
+            targets = (
+                target.values.astype(np.int64) if task.may_be_classes(target) else target.values
+            )
+            digest.value += of_entries(targets, data.share.numbers, rows.width)
         settings = ("method", "tol", "trace_tol", "time_limit", "seed", "memory_limit")
         layer = NystromFeatures(
             rows.width,
@@ -85,11 +91,11 @@ def run(options: argparse.Namespace) -> None:
             dtype=torch.float64 if options.float64 else rows.dtype,
             **{name: getattr(options, name) for name in settings},
         )
-        checkpoint = _checkpoint(options, layer, _digest(rows, targets, comm), comm)
-        selection, total = _fit(layer, rows, targets, checkpoint, comm)
+        checkpoint = _checkpoint(options, layer, sum(comm.gather_json(digest.value)) % 2**64, comm)
+        selection, total = _fit(layer, data, targets, checkpoint, comm)
         if comm.rank:
             return
-        work.save(layer, rows)
+        work.save(layer, data)
         checkpoint.path.unlink(missing_ok=True)
         if figure is not None:
             picture.draw(figure, selection, options.plot)
@@ -112,13 +118,6 @@ def _figures(selection: Selection) -> dict[str, Any]:
     }
 
 
-def _digest(rows: TableRows, targets: Any, comm: Comm) -> int:
-    own = rows.digest
-    if targets is not None:
-        own += of_entries(targets, rows.share.numbers, rows.width)
-    return sum(comm.gather_json(own)) % 2**64
-
-
 def _checkpoint(
     options: argparse.Namespace, layer: NystromFeatures, digest: int, comm: Comm
 ) -> Checkpoint:
@@ -134,18 +133,18 @@ def _checkpoint(
 
 
 def _fit(
-    layer: NystromFeatures, rows: TableRows, targets: Any, checkpoint: Checkpoint, comm: Comm
+    layer: NystromFeatures, data: Prepared, targets: Any, checkpoint: Checkpoint, comm: Comm
 ) -> tuple[Selection, int]:
     """Fit the layer, and return its selection and the number of rows on all ranks."""
     if start := checkpoint.read():
         checks.warn(f"Resuming from the {len(start)} landmarks in {checkpoint.path}.")
     options = replace(layer._options, start=start)
-    shard = layer._open_for(Data(rows, targets), comm, options)
+    shard = layer._open_for(Data(data.rows, targets), comm, options)
     observer = checkpoint.write if RULES[options.method].picks_rows else None
     fit = select_for(layer, shard, options, observer=observer)
     chosen = fit.selection.indices
     if chosen is not None:  # count rows as the files do, dropped ones included
-        numbers = torch.from_numpy(rows.share.numbers).to(chosen.device)
+        numbers = torch.from_numpy(data.share.numbers).to(chosen.device)
         fit.state["indices"][: len(chosen)] = shard.look_up(chosen, numbers.__getitem__)
     install(layer, fit.state, comm)
     return fit.selection, shard.total

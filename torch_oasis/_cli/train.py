@@ -2,17 +2,25 @@
 
 import argparse
 import math
+from collections import Counter
 from typing import Any
+
+import numpy as np
 
 from .._models.ridge.search import Found, search
 from .._runtime import checks
-from .._tables.target import Target
-from . import learning, report
+from .._runtime.comm import Comm
+from .._runtime.wording import listing
+from . import learning, report, task
+from .recipe import Prepared
 
+_MOST_NAMED = 5  # of the columns that mattered
+_LEAST_SHARE = 0.01
 _EXAMPLES = """examples:
   torch-oasis train wine.csv --target quality --out wine.pt
   torchrun --nproc-per-node 4 -m torch_oasis train parts/ --target label --out model.pt
 
+Text, dates, gaps and identifiers need no flag.
 The kernel, the features' scaling, the bandwidth and the penalty are chosen on held-out rows.
 """
 
@@ -20,23 +28,28 @@ The kernel, the features' scaling, the bandwidth and the penalty are chosen on h
 def add_parser(commands: Any) -> argparse.ArgumentParser:
     """Declare the command."""
     parser = commands.add_parser("train", help="learn to predict a column", epilog=_EXAMPLES)
-    learning.add_flags(parser, "the column to predict")
+    learning.add_flags(parser, "the column to predict", policy="auto")
     add = parser.add_argument
     add("--task", choices=["classification", "regression"], help="by default, told from the target")
     add("--time-budget", type=float, metavar="SECONDS", help="aim to finish in about this long")
     add("--seed", type=int, default=0, help="for the rows that are held out (0)")
+    parser.set_defaults(drops_useless=True)
     return parser
 
 
 def run(options: argparse.Namespace) -> None:
     """Search for settings, fit with the best, and print its held-out score."""
     with learning.begin(options) as work:
-        rows, target = work.read(needs_target=True)
+        data = work.read(needs_target=True)
+        target = data.target
         assert target is not None
-        classify = _classifies(target, options.task)
+        classify = task.classifies(target, options.task)
         y, labels = target.classes() if classify else (target.numbers(), None)
+        counts = None if labels is None else _class_counts(y, labels, work.comm)
+        if counts is not None:
+            task.note_stray_labels(target.name, counts)
         found = search(
-            rows,
+            data.rows,
             y,
             classify=classify,
             time_budget=options.time_budget,
@@ -45,39 +58,69 @@ def run(options: argparse.Namespace) -> None:
             memory_limit=options.memory_limit,
             device=work.device,
         )
-        total = sum(work.comm.gather_json(rows.count))
+        total = sum(work.comm.gather_json(data.rows.count))
         if work.comm.rank:
             return
-        work.save(found.model, rows, target=target.name, labels=labels)
-        summary = {"rows": total, "features": rows.width, "target": target.name}
-        summary |= _choices(found, labels) | {"seconds": work.seconds()}
+        work.save(found.model, data, target=target.name, labels=labels)
+        summary = {"rows": total, "features": data.rows.width, "target": target.name}
+        summary |= _columns(data, options.json) | _choices(found, counts)
+        summary |= _scores(found, counts, options.json) | {"seconds": work.seconds()}
         report.show(summary, options.out, options.json)
 
 
-def _classifies(target: Target, task: str | None) -> bool:
-    if task is not None:
-        return task == "classification"
-    classes = target.looks_like_classes()
-    if not target.is_text and target.may_be_classes() and target.has_more_than(2):
-        taken, other = ("classes", "regression") if classes else ("values", "classification")
-        checks.warn(
-            f"The whole numbers in {target.name!r} are taken for {taken}; pass --task {other} if "
-            "they are not."
-        )
-    return classes
+def _class_counts(codes: Any, labels: list[str], comm: Comm) -> Counter[str]:
+    counts = np.sum(comm.gather_json(np.bincount(codes, minlength=len(labels)).tolist()), 0)
+    return Counter(dict(zip(labels, counts.tolist(), strict=True)))
 
 
-def _choices(found: Found, labels: list[str] | None) -> dict[str, Any]:
-    score = None if math.isnan(found.score) else found.score
-    if score is None:
-        checks.warn("There are too few rows to hold any out, so the model has no score.")
+def _columns(data: Prepared, as_json: bool) -> dict[str, Any]:
+    """What became of each kind of column: in lists for JSON, and otherwise in a few words."""
+    preparation = data.schema.preparation
+    others = {*preparation.levels, *preparation.dates}
+    gaps = "filled with the median and flagged" if preparation.flagged else "filled in"
+    kinds = {
+        "numbers": ([name for name in preparation.columns if name not in others], ""),
+        "categories": (list(preparation.levels), ": one-hot encoded"),
+        "dates": (
+            preparation.dates,
+            ": days since 1970" + ", and cycles" * bool(preparation.cycles),
+        ),
+        "gaps": (data.gaps, ": rows dropped" if data.schema.missing == "drop" else f": {gaps}"),
+        "left_out": (data.left_out, ""),
+    }
+    if as_json:
+        return {kind: names for kind, (names, _) in kinds.items()}
+    return {kind: listing(names, 5) + done for kind, (names, done) in kinds.items() if names}
+
+
+def _choices(found: Found, counts: Counter[str] | None) -> dict[str, Any]:
     return {
-        "task": "classification" if labels else "regression",
-        "classes": len(labels) if labels else None,
+        "task": "classification" if counts else "regression",
+        "classes": len(counts) if counts else None,
         "kernel": found.kernel,
         "scaling": "a bandwidth for each feature" if isinstance(found.bandwidth, list) else "none",
         "bandwidth": found.bandwidth,
         "alpha": found.alpha,
         "solver": "whole kernel" if found.model.exact else f"{found.model.layer.rank} landmarks",
-        "held_out_accuracy" if labels else "held_out_r2": score,
+    }
+
+
+def _scores(found: Found, counts: Counter[str] | None, as_json: bool) -> dict[str, Any]:
+    """The held-out score, that of a constant prediction, and the columns that mattered most."""
+    score = None if math.isnan(found.score) else found.score
+    if score is None:
+        checks.warn("There are too few rows to hold any out, so the model has no score.")
+    measure = "accuracy" if counts else "r2"
+    baseline = max(counts.values()) / counts.total() if counts else 0.0
+    ranked = Counter(getattr(found, "importances", {})).most_common(_MOST_NAMED)
+    important = {name: share for name, share in ranked if share >= _LEAST_SHARE}
+    if as_json:
+        figures = {f"held_out_{measure}": score, f"baseline_{measure}": baseline}
+        return figures | {"important_columns": important}
+    constant = repr(counts.most_common(1)[0][0]) if counts else "the mean"
+    shares = ", ".join(f"{name!r} {share:.0%}" for name, share in important.items())
+    return {
+        f"held_out_{measure}": score,
+        "baseline": f"{baseline:.4g}, by always predicting {constant}",
+        "important_columns": shares or None,
     }

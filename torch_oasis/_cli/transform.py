@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from .._layer import NystromFeatures
+from .._preparation import PreparedRows
 from .._runtime import storage
 from .._runtime.collective import collective
 from .._runtime.module import read_model
 from .._runtime.progress import progress_bar
+from .._tables.schema import Schema
 from . import flags, paths
 
 _FROM_TRAIN = ("KernelRidge", "KernelRidgeClassifier")
 _EXAMPLES = """example:
   torch-oasis transform wine.pt new.csv --out features.npy
 
-The model's preparation is repeated, and columns are matched by name.
+The files are read as the model's own were, and columns are matched by name.
 """
 
 
@@ -45,8 +47,8 @@ def run(options: argparse.Namespace) -> None:
     if not layer.is_fitted:
         raise ValueError(f"{options.model} holds an unfitted layer; fit it before saving it.")
     with collective(None) as comm:
-        inputs = layer._column_names or layer.in_features
-        rows = flags.input_files(options).repeat(content, inputs, comm)
+        schema = Schema.from_state(content, layer._column_names or layer.in_features)
+        rows = PreparedRows(flags.input_files(options).read_by(schema, comm), schema.preparation)
         rows.dtype = layer.landmarks.dtype
         shape = (rows.count, layer.num_landmarks)
         dtype = np.dtype(f"f{rows.dtype.itemsize}")
@@ -69,4 +71,4 @@ def _read_layer(path: Path) -> tuple[NystromFeatures, dict[str, Any]]:
     content = storage.read_tensors(path, "a saved NystromFeatures")
     if isinstance(content, dict) and content.get("kind") in _FROM_TRAIN:
         raise ValueError(f"{path} holds a model from train; use predict, or make one with select.")
-    return read_model(NystromFeatures, path)
+    return read_model(NystromFeatures, path, content=content)

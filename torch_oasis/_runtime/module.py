@@ -251,10 +251,10 @@ def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
 
 
 def read_model(
-    cls: type[M], path: storage.FilePath, kernel: Any = None
+    cls: type[M], path: storage.FilePath, kernel: Any = None, content: Any = None
 ) -> tuple[M, dict[str, Any]]:
     """The model that `write_model` stored, and the file's whole content."""
-    content = storage.read(path, cls._kind())
+    content = storage.read(path, cls._kind(), content)
     try:
         model: M = rebuild(content["module"], kernel, cls)
         state = dict(content["state"])

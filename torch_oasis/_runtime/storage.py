@@ -52,9 +52,10 @@ def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
             raise error.__context__ or OSError(str(error)) from None
 
 
-def read(path: FilePath, kind: str) -> dict[str, Any]:
-    """The content that `write` stored."""
-    content = read_tensors(path, f"a saved {kind}")
+def read(path: FilePath, kind: str, content: Any = None) -> dict[str, Any]:
+    """The content that `write` stored. One that was read already is only checked."""
+    if content is None:
+        content = read_tensors(path, f"a saved {kind}")
     found = content.get("kind") if isinstance(content, dict) else None
     if found != kind:
         holds = f"a {found}" if isinstance(found, str) else "something else"

@@ -1,1 +1,1 @@
-"""Users' files: read into tables, then prepared as rows of numbers."""
+"""Users' files: read into tables, then coded as rows of numbers for a `Preparation`."""

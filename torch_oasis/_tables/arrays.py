@@ -13,11 +13,13 @@ from torch import Tensor
 
 from .._data import tile_height
 from .._data.convert import float_dtype
+from .._preparation.categories import spelt
 from .._runtime import checks, memory, storage
 from .._runtime.linalg import spans
 from .._runtime.wording import listing
+from .schema import Kind
 from .source import Source, corrupt
-from .table import Coder, Format, Kind, Table
+from .table import Coder, Format, Table, Texts
 
 
 class ArrayTable(Table):
@@ -30,14 +32,16 @@ class ArrayTable(Table):
         start = first or 0
         columns = {name: [name] for name in map(str, range(start, start + values.shape[1]))}
         super().__init__(path, values.shape[0], columns, first is not None)
-        self._values, self.is_sparse = values, hasattr(values, "tocsr")
+        self._values = values
+        self.is_sparse = hasattr(values, "tocsr")
         self.entries = values.nnz if self.is_sparse else values.size
         if not isinstance(values, np.memmap):
             index_bytes = 4 if self.is_sparse else 0
             self.held_bytes = self.entries * (values.dtype.itemsize + index_bytes)
 
     def scan(self, rows: Any, names: list[str], coders: Mapping[str, Coder]) -> Iterator[Any]:
-        width, whole = len(self.names), names == self.names
+        width = len(self.names)
+        whole = names == self.names
         # A sparse file ends at the last column that it happens to use. Others are all zeros.
         positions = [] if whole else [self.positions.get(name, width) for name in names]
         for span in spans(len(rows), tile_height(self.entries // self.count)):
@@ -53,10 +57,10 @@ class ArrayTable(Table):
             return super().column(rows, name)
         return self._extra(rows, name).astype(np.float64)
 
-    def texts(self, rows: Any, name: str) -> Iterator[tuple[Any, list[str]]]:
+    def texts(self, rows: Any, name: str, verbatim: bool = False) -> Iterator[Texts]:
         values = self._extra(rows, name) if name in self.extras else self.column(rows, name)
         different, codes = np.unique(values, return_inverse=True)
-        yield codes, [spelt(value) for value in different.tolist()]
+        yield np.where(values == values, codes, -1), [spelt(value) for value in different.tolist()]
 
     def kind(self, name: str) -> Kind:
         return "text" if name in self.extras and self.extras[name].dtype.kind in "US" else "numbers"
@@ -67,17 +71,8 @@ class ArrayTable(Table):
     def _extra(self, rows: Any, name: str) -> Any:
         values = self.extras[name]
         if values.dtype.kind not in "biufUS" or values.size != self.count:
-            raise ValueError(
-                f"{self.path}: the target {name!r} must be one number or label for each row."
-            )
+            raise ValueError(f"{self.path}: {name!r} must be one number or label for each row.")
         return values.reshape(-1)[rows]
-
-
-def spelt(value: Any) -> str:
-    """A value as text. A whole number has no fraction, whatever its type."""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def read_npy(source: Source) -> Table:
@@ -173,7 +168,7 @@ def _from_tensors(path: Path, entries: dict[Any, Any], form: Format) -> Table:
 
 
 def _from_arrays(path: Path, arrays: dict[str, Any], form: Format) -> Table:
-    key = form.key or form.usual.get("key")
+    key = form.key or form.usual("key")
     if form.key is None and key not in arrays:
         matrices = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
         likely = [name for name in matrices if name.lower() == "x"] or matrices

@@ -18,14 +18,15 @@ _MARKS = (
 
 def as_utf8(source: Source, form: Format) -> bytes:
     """A text file's content, without any byte-order mark."""
-    data, path = source.read(), source.path
+    data = source.read()
+    path = source.path
     head = data[:4096]
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), form.encoding)
     if encoding is None and b"\0" in head:
         encoding = _unmarked_utf16(head, path)
     if encoding is None and data.isascii():
         return data
-    guesses = ["utf-8", form.usual.get("encoding") or "cp1252", "latin-1"]
+    guesses = ["utf-8", form.usual("encoding") or "cp1252", "latin-1"]
     for candidate in [encoding] if encoding else guesses:
         try:
             text = data.decode(candidate).encode()

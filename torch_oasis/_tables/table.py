@@ -11,14 +11,16 @@ import numpy as np
 import torch
 
 from .._runtime.wording import listing
+from .schema import Column, Kind, Schema
 
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "***", "****", "-", "."]
 )
 
-Kind = Literal["numbers", "dates", "text"]
 # From a column's different texts to a number for each.
 Coder = Callable[[list[str]], Any]
+# Each row's place among some different texts, or -1 for a gap, and those texts.
+Texts = tuple[Any, list[str]]
 
 
 @dataclass
@@ -34,11 +36,14 @@ class Format:
     title: bool = True  # whether to look for one
     na: list[str] = field(default_factory=list)
     key: str | None = None
-    keep_empty: bool = False  # whether a row of empty cells among the others counts
-    text_columns: frozenset[str] = frozenset()  # known to be text, whatever they look like
-    used_columns: frozenset[str] = frozenset()  # known to be features
-    # How a model's own files were spelt, by the names above, for a file that leaves it open.
-    usual: dict[str, Any] = field(default_factory=dict)
+    schema: Schema | None = None  # of the model that the file is read for
+    verbatim: frozenset[str] = frozenset()  # columns that are needed as they are spelt
+    # Which rows of only empty cells count as rows. "inner" ones have a filled row after them.
+    empty_rows: Literal["none", "inner", "all"] = "none"
+
+    def usual(self, flag: str) -> Any:
+        """A flag's value for the model's own files, to use where this file leaves it open."""
+        return self.schema.flags.get(flag) if self.schema else None
 
 
 class Table(ABC):
@@ -48,7 +53,6 @@ class Table(ABC):
         names: Without a header they are the columns' numbers. A column of lists has one for
             each entry.
         extras: Arrays beside the columns, which may be the target.
-        spelling: What was detected, under the names of `Format`.
         marks: The texts, in lower case, that stand for a missing value.
     """
 
@@ -57,29 +61,34 @@ class Table(ABC):
     held_bytes = 0
     entries = 0  # that a matrix stores
     marks: frozenset[str] = frozenset()
+    delimiter: str | None = None
 
     def __init__(
         self, path: Path, count: int, columns: Mapping[str, list[str]], named: bool
     ) -> None:
-        self.path, self.count, self.named = path, count, named
+        self.path = path
+        self.count = count
+        self.named = named
         self._spread = list(columns.values())
         self._lists = {name: each for name, each in columns.items() if each != [name]}
         self.names = [name for each in self._spread for name in each]
         self.positions = {name: i for i, name in enumerate(self.names)}
         self.extras: dict[str, Any] = {}
-        self.spelling: dict[str, Any] = {}
         if not (count and self.names):
             raise ValueError(
                 f"{path} holds no data: it has {count} rows of {len(self.names)} columns."
             )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.positions or name in self.extras
 
     @abstractmethod
     def scan(self, rows: Any, names: list[str], coders: Mapping[str, Coder]) -> Iterator[Any]:
         """Matrices of those rows and columns, with NaN where a value is missing."""
 
     @abstractmethod
-    def texts(self, rows: Any, name: str) -> Iterator[tuple[Any, list[str]]]:
-        """One column in parts: the rows' codes, and the texts that they stand for, or -1."""
+    def texts(self, rows: Any, name: str, verbatim: bool = False) -> Iterator[Texts]:
+        """One column in parts. Unless it is `verbatim`, cells are trimmed and `--na` applies."""
 
     @abstractmethod
     def kind(self, name: str) -> Kind | None:
@@ -88,6 +97,10 @@ class Table(ABC):
     @abstractmethod
     def dtype(self, names: list[str]) -> torch.dtype:
         """The precision that holds these columns."""
+
+    def settle(self, known: Mapping[str, Column]) -> dict[str, Column]:
+        """Decide how the used columns are spelt, from their cells and what is `known` of them."""
+        return {}
 
     def scan_bytes(self, names: list[str]) -> int:
         """The memory that a scan takes while it runs."""
@@ -102,11 +115,11 @@ class Table(ABC):
         parts = (part.toarray() if self.is_sparse else part for part in self.scan(rows, [name], {}))
         return np.concatenate([np.zeros(0), *(part[:, 0] for part in parts)])
 
-    def target(self, item: str) -> str:
-        """The one column or other array that `--target` stands for."""
+    def find_one(self, item: str, flag: str) -> str:
+        """The one column or other array that a flag's value stands for."""
         names = [item] if item in self.extras else self.find(item)
         if len(names) > 1:
-            raise ValueError(f"The target {item!r} is {len(names)} columns; name one of them.")
+            raise ValueError(f"{flag} {item} is {len(names)} columns; name one of them.")
         return names[0]
 
     def find(self, item: str) -> list[str]:
@@ -136,7 +149,8 @@ def are_row_numbers(column: Any) -> bool:
 def distinct(names: list[str]) -> list[str]:
     """Names in which the second `note` has become `note (2)`."""
     seen: Counter[str] = Counter()
-    taken, result = set(names), []
+    taken = set(names)
+    result = []
     for name in names:
         seen[name] += 1
         while seen[name] > 1 and f"{name} ({seen[name]})" in taken:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .categories import Matcher, are_identifiers, categories
+from .._preparation import Matcher
+from .._preparation.learn import are_identifiers
 from .share import Share
 
 _MOST_LABELS = 100_000
-_MOST_CLASSES = 100  # for whole numbers, unless classes are asked for
-_FEW_CLASSES = 20
+_MOST_CODES = 100
 _EXACT = 2**53  # floats tell whole numbers apart up to here
 
 
@@ -23,43 +23,19 @@ class Target:
     """
 
     def __init__(self, share: Share, name: str) -> None:
-        self._share, self.name = share, name
-        for table in share.tables:
-            if name not in table.extras and name not in table.positions:
-                raise ValueError(f"{table.path} lacks the target {name!r}; pass matching files.")
-        self.is_text = False
-        if not any(table.kind(name) in ("text", "dates") for table in share.tables):
+        self._share = share
+        self.name = name
+        self.is_text = share.kind(name) not in ("numbers", None)
+        if not self.is_text:
             parts = [table.column(rows, name) for table, rows in share.split(share.numbers)]
             self.values = np.concatenate([np.zeros(0), *parts])
             if np.isinf(self.values).any():
                 where = share.place(share.numbers[np.isinf(self.values).argmax()])
                 raise ValueError(f"{where} has an infinite target {name!r}; mend it.")
-            if not self._anywhere(np.abs(self.values) >= _EXACT) or not self._are_codes():
-                return
-        self.is_text, known = True, sorted(categories(share, name, _MOST_LABELS))
-        parts = [np.zeros(0)]
-        for table, rows in share.split(share.numbers):
-            match = Matcher(known, table.marks)
-            parts += [np.append(match(t), np.nan)[codes] for codes, t in table.texts(rows, name)]
-        self.values = np.concatenate(parts)
-
-    def has_more_than(self, count: int) -> bool:
-        """Whether it takes more different values than that."""
-        return len(self._counts(count)) > count
-
-    def may_be_classes(self) -> bool:
-        """Whether it is text, or has few different whole numbers."""
-        return self.is_text or (self.is_whole() and not self.has_more_than(_MOST_CLASSES))
-
-    def looks_like_classes(self) -> bool:
-        """Text does, and whole numbers that are few, or that count off groups of like size."""
-        if self.is_text or not self.may_be_classes():
-            return self.is_text
-        counts = self._counts(_MOST_CLASSES)
-        if len(counts) <= _FEW_CLASSES:
-            return len(counts) <= 2 or 3 * len(counts) <= counts.total()
-        numbered = min(counts) in (0, 1) and max(counts) - min(counts) == len(counts) - 1
-        return numbered and min(counts.values()) >= max(2, counts.total() / len(counts) / 5)
+            self.is_text = self._anywhere(np.abs(self.values) >= _EXACT) and self._are_codes()
+        if self.is_text:
+            known = sorted(share.categories(name, _MOST_LABELS))
+            self.values = share.coded(name, Matcher(known, share.marks), np.nan)
 
     def is_whole(self) -> bool:
         """Whether no value has a fraction."""
@@ -73,8 +49,8 @@ class Target:
 
     def classes(self) -> tuple[Any, list[str]]:
         """Each row's class, and the classes' labels in ascending order, as the files spell them."""
-        counts = self._counts(_MOST_LABELS)
-        if len(counts) > _MOST_LABELS or are_identifiers(counts):
+        counts = self.counts(_MOST_LABELS)
+        if len(counts) >= _MOST_LABELS or are_identifiers(counts):
             raise ValueError(
                 f"The target {self.name!r} differs in nearly every row, so it has no classes to "
                 "learn; check --target."
@@ -87,7 +63,8 @@ class Target:
 
     def _spellings(self, codes: Any) -> dict[int, str]:
         """Each class as its first row has it, such as 007 or +1."""
-        share, first = self._share, np.sort(np.unique(codes, return_index=True)[1])
+        share = self._share
+        first = np.sort(np.unique(codes, return_index=True)[1])
         own = [
             texts[code]
             for table, rows in share.split(share.numbers[first])
@@ -97,7 +74,8 @@ class Target:
         everyone = share.comm.gather_json(list(zip(codes[first].tolist(), own, strict=True)))
         return {code: text for pairs in reversed(everyone) for code, text in pairs}
 
-    def _counts(self, most: int) -> Counter[float]:
+    def counts(self, most: int) -> Counter[float]:
+        """How often each value stands on all ranks. Counting ends past `most` values."""
         values, counts = np.unique(self.values, return_counts=True)
         own = list(zip(values[: most + 1].tolist(), counts[: most + 1].tolist(), strict=True))
         return sum((Counter(dict(each)) for each in self._share.comm.gather_json(own)), Counter())
@@ -105,7 +83,7 @@ class Target:
     def _are_codes(self) -> bool:
         """Whether long numbers are labels, whose last digits a float would lose."""
         as_text = not any(table.is_matrix for table in self._share.tables)
-        return as_text and not self.has_more_than(_MOST_CLASSES)
+        return as_text and len(self.counts(_MOST_CODES)) <= _MOST_CODES
 
     def _anywhere(self, mask: Any) -> bool:
         return any(self._share.comm.gather_json(bool(mask.any())))

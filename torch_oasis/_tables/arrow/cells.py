@@ -1,20 +1,21 @@
 """From columns of text to numbers, in whichever way the numbers are spelt."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._runtime.wording import quoted
-
-Evidence = dict[str, tuple[str, int]]  # for each mark, a cell and its row
+# A cell that needs a decimal point (under "."), one that needs a comma (","), and one whose value
+# depends on the mark ("either"), if there are such.
+Evidence = dict[str, str]
 
 _GROUPS = " '’\u00a0\u202f"
 _CURRENCY = "[$¢£¥֏฿₠-⃀]"
+_UNIT = rf"R\$|{_CURRENCY}|%"
+_BOOLEANS = pa.array(["false", "true"])
 _GAP = "[ \u00a0\u202f]?"
 _BEFORE = rf"^([-+−]?)(?:R|US)?{_CURRENCY}{_GAP}"
 _AFTER = rf"{_GAP}(?:{_CURRENCY}|%)$"
@@ -43,64 +44,55 @@ def without(cells: Any, marks: Iterable[str]) -> Any:
     return pc.if_else(marked, pa.scalar(None, pa.string()), cells)
 
 
+def plain_numbers(cells: Any, decimal: str) -> Any:
+    """Floats, if all cells are digits with that decimal mark and nothing else. It is fast."""
+    with suppress(pa.ArrowInvalid):
+        if decimal == ".":
+            return cells.cast(pa.float64())
+        if not _count(pc.match_substring(cells, ".")):
+            return pc.replace_substring(cells, ",", ".").cast(pa.float64())
+    return None
+
+
 def numbers(cells: Any, decimal: str) -> Any:
     """Numbers, amounts, percentages and booleans as floats, with nulls for all other cells."""
-    if decimal == ".":
-        with suppress(pa.ArrowInvalid):
-            return cells.cast(pa.float64())
+    if (simple := plain_numbers(cells, decimal)) is not None:
+        return simple
     plain = _bare(cells)
     plain = pc.if_else(_is_number(plain, decimal), plain, pa.scalar(None, pa.string()))
     plain = pc.replace_substring_regex(plain, f"[{_other(decimal)}{_GROUPS}+]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     values = plain.cast(pa.float64())
     values = pc.if_else(pc.match_substring(cells, "%"), pc.divide(values, 100.0), values)
-    truth = pc.index_in(pc.utf8_lower(cells), pa.array(["false", "true"]))
+    truth = pc.index_in(pc.utf8_lower(cells), _BOOLEANS)
     return pc.coalesce(values, truth.cast(pa.float64()))
 
 
-def currencies(cells: Any) -> list[str]:
-    """The different currency signs in a column."""
-    found = pc.extract_regex(cells, f"(?P<sign>{_CURRENCY})").drop_null()
-    return pc.unique(pc.struct_field(found, "sign")).to_pylist()
+def are_values(cells: Any) -> Any:
+    """Which cells `numbers` reads under one decimal mark or the other."""
+    bare = _bare(cells)
+    is_boolean = pc.is_in(pc.utf8_lower(cells), _BOOLEANS)
+    return pc.or_(is_boolean, pc.or_(_is_number(bare, "."), _is_number(bare, ",")))
 
 
-def decimal_evidence(columns: Iterable[Any]) -> Evidence:
-    """A cell that needs a decimal point, one that needs a comma, and one that takes either."""
-    examples: Evidence = {}
-    for column in columns:
-        cells = pc.utf8_trim_whitespace(column)
-        bare = _bare(cells)
-        point, comma = (_is_number(bare, mark) for mark in ".,")
-        if 2 * _count(pc.or_(point, comma)) <= _count(pc.match_substring_regex(bare, r"\w")):
-            continue  # mostly words
-        either = pc.and_(pc.and_(point, comma), pc.match_substring(bare, ","))
-        masks = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point), "either": either}
-        for kind, mask in masks.items():
-            if kind not in examples and _count(mask):
-                row = pc.index(mask, True).as_py()
-                examples[kind] = cells[row].as_py(), row
-    return examples
+def units(cells: Any) -> set[str]:
+    """The currency and percent signs of some numbers, and "" if any but 0 is without one."""
+    has_unit = pc.match_substring_regex(cells, _UNIT)
+    if not _count(has_unit):
+        return {""} if cells.null_count < len(cells) else set()
+    signs = pc.struct_field(pc.extract_regex(cells.filter(has_unit), f"(?P<sign>{_UNIT})"), "sign")
+    bare = pc.match_substring_regex(cells.filter(pc.invert(has_unit)), "[1-9]")
+    return {*pc.unique(signs).to_pylist(), *([""] if _count(bare) else [])}
 
 
-def decimal_mark(
-    path: Path, examples: Evidence, usual: str | None, line: Callable[[int], int] | None = None
-) -> str:
-    """The mark that `decimal_evidence` shows, or else the usual one."""
-    marks = [mark for mark in ".," if mark in examples]
-    if len(marks) == 1:
-        return marks[0]
-    if not marks and (usual or not examples):
-        return usual or "."
-    shown = {
-        kind: quoted(text) + (f" on line {line(row)}" if line else "")
-        for kind, (text, row) in examples.items()
-    }
-    cause = (
-        f"{shown['.']} and {shown[',']} disagree" if marks else f"{shown['either']} is ambiguous"
-    )
-    raise ValueError(
-        f"{path}: the decimal mark is unclear, since {cause}; pass --decimal . or --decimal ,"
-    )
+def decimal_evidence(cells: Any) -> Evidence:
+    """What the numbers among some cells show of the decimal mark."""
+    cells = pc.utf8_trim_whitespace(cells.filter(pc.match_substring_regex(cells, "[.,]")))
+    bare = _bare(cells)
+    point, comma = (_is_number(bare, mark) for mark in ".,")
+    masks = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point)}
+    masks["either"] = pc.and_(point, comma)
+    return {key: cells.filter(mask)[0].as_py() for key, mask in masks.items() if _count(mask)}
 
 
 def _bare(cells: Any) -> Any:
@@ -114,7 +106,8 @@ def _bare(cells: Any) -> Any:
 
 def _is_number(cells: Any, decimal: str) -> Any:
     """Which cells the decimal mark makes numbers of, with or without thousands separators."""
-    mark, separator = re.escape(decimal), f"[{_other(decimal)}{_GROUPS}]"
+    mark = re.escape(decimal)
+    separator = f"[{_other(decimal)}{_GROUPS}]"
     whole = rf"(\d+|[1-9]\d{{0,2}}({separator}\d{{3}})+)"
     number = rf"({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?"
     return pc.match_substring_regex(cells, rf"^[-+−]?({number}|[iI][nN][fF]|[iI]nfinity)$")

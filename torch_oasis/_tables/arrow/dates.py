@@ -36,12 +36,10 @@ def looks_like_date(cell: str) -> bool:
     return _days(cell, "dmy") is not None or _days(cell, "mdy") is not None
 
 
-def possible_orders(cells: list[str]) -> list[str]:
-    """The orders of day and month that read the most cells, or none if it makes no difference."""
-    dmy, mdy = ([_days(cell, order) for cell in cells] for order in ("dmy", "mdy"))
-    failures = {"dmy": dmy.count(None), "mdy": mdy.count(None)}
-    least = min(failures.values())
-    return [] if dmy == mdy else [order for order in failures if failures[order] == least]
+def order_of(cells: list[str]) -> str | None:
+    """The order of day and month that reads more of the cells, if one does."""
+    dmy, mdy = (sum(_days(cell, order) is None for cell in set(cells)) for order in ("dmy", "mdy"))
+    return None if dmy == mdy else "dmy" if dmy < mdy else "mdy"
 
 
 def from_text(cells: Any, order: str | None) -> Any:
@@ -70,7 +68,8 @@ def _days(cell: str, order: str | None) -> float | None:
         return None
     else:
         day, month = match.group(*(("first", "second") if order == "dmy" else ("second", "first")))
-    year, hour = int(parts["year"]), int(parts["hour"] or 0)
+    year = int(parts["year"])
+    hour = int(parts["hour"] or 0)
     if len(parts["year"]) == 2:
         year += 1900 if year > 68 else 2000  # as POSIX has it
     if parts["half"]:

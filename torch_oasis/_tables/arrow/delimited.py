@@ -12,108 +12,87 @@ from contextlib import suppress
 from functools import reduce
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ..._preparation import UNKNOWN
 from ..._runtime import checks
 from ..table import MISSING, Format, Table, are_row_numbers
 from . import cells
 from .columns import MemoryTable
-from .dialect import Dialect, Record, detect_dialect, is_filled, lines_of, sample_size
-from .layout import detect_layout, of_width
+from .dialect import Dialect, detect_dialect, is_filled, lines_of, sample_size
+from .layout import Record, detect_layout, of_width
 
 _TOTALS = ("total", "totals", "grand total", "sum")
-# Numbers that lose nothing as floats. Codes such as 007, +1 or of 16 digits may be labels.
+# Numbers that lose nothing by being parsed. Codes such as 007, +1 or of 16 digits may be labels.
 _PLAIN = r"(?!-?0\d|-?\d{16,}$)-?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
+_EITHER = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")  # whose value depends on the decimal mark
 _LARGEST_BLOCK = 2**31 - 1
 
 
 def read_delimited(path: Path, text: bytes, form: Format) -> Table:
     """Read a table of UTF-8 text, skipping any title above it."""
+    if b"\r\r\n" in text[: 1 << 16]:  # as csv.writer ends its lines in a text file on Windows
+        text = text.replace(b"\r\r\n", b"\r\n")
     return _TextTable(_Text(path, text, form), form)
-
-
-class _Parsed(NamedTuple):
-    columns: list[Any]
-    texts: list[Any]  # the cells of those that are not floats, perhaps without repeats
-    decimal: str
 
 
 class _Text:
     """A file's text, with what its first lines show."""
 
     def __init__(self, path: Path, text: bytes, form: Format) -> None:
-        self.path, self.text, self._form = path, text, form
-        self._dialect, size = detect_dialect(text, form), sample_size(text, form.skip_rows)
+        self.path = path
+        self.text = text
+        self._form = form
+        self.dialect = detect_dialect(text, form)
         filled = (record for record in self._records(form.skip_rows) if is_filled(record[1]))
-        head = list(islice(filled, size))
+        head = list(islice(filled, sample_size(text, form.skip_rows)))
         self.header, self._width, self._start = detect_layout(path, head, form)
         rows = [of_width(path, record, self._width) for record in head if record[0] > self._start]
-        if not rows:
+        if not rows and next(self._rows([]), None) is None:
             raise ValueError(
                 f"{path} holds no rows of data; check the file, --skip-rows and --no-header."
             )
         self._offset = sum(len(line.encode()) for line in islice(lines_of(text), self._start))
-        self._has_quotes = text.find(self._dialect.quote.encode(), self._offset) >= 0
-        self._sample = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
+        self._has_quotes = text.find(self.dialect.quote.encode(), self._offset) >= 0
+        self._types, self.decimal = _plain_columns(rows, self.header or [], form)
 
     def line(self, row: int) -> int:
         """The line that a row ends on. It is searched for, since only messages need it."""
         return next(islice(self._rows([]), row, None))[0]
 
-    def columns(self) -> tuple[list[Any], str]:
-        """Each column as floats or as text, and the decimal mark."""
+    def columns(self) -> list[Any]:
+        """Each column as numbers or as text."""
         if not self._has_odd_separators():
-            # pyarrow takes a quote after a space for part of the cell.
-            spaced_quote = f"^ +{self._dialect.quote}"
             with suppress(pa.ArrowInvalid):
-                parsed = self._parse(pa.py_buffer(self.text)[self._offset :], self._dialect)
-                if not (_has_empty_row(parsed.columns) or _has(parsed.texts, spaced_quote)):
-                    return self._checked(parsed)
+                columns = self._parse(pa.py_buffer(self.text)[self._offset :], self.dialect)
+                # pyarrow takes a quote after a space for part of the cell.
+                spaced_quote = self._has_quotes and _has(columns, f"^ +{self.dialect.quote}")
+                keeps_all = self._form.empty_rows == "all" and self._width > 1
+                if not spaced_quote and (keeps_all or not _has_empty_row(columns)):
+                    return self._checked(columns)
         return self._checked(self._parse(self._rewritten(), Dialect(","), whole=True))
 
     def _has_odd_separators(self) -> bool:
-        if self._dialect.delimiter != " ":
-            return not self._dialect.delimiter.isascii()
+        if self.dialect.delimiter != " ":
+            return not self.dialect.delimiter.isascii()
         blanks = (b"\t", b"  ", b"\n ", b"\r ", b" \n", b" \r")
         at_ends = self.text.startswith(b" ") or self.text.endswith(b" ")
         return at_ends or any(each in self.text for each in blanks)
 
-    def _parse(self, body: Any, dialect: Dialect, whole: bool = False) -> _Parsed:
-        """Parse as floats the columns that begin with plain numbers, if all goes on that way."""
-        form, usual = self._form, self._form.usual.get("decimal")
-        head = _evidence([pa.array(column, pa.string()) for column in self._sample], usual)
-        shown = "," if "," in head else "."
-        guess = form.decimal or (shown if head else usual) or "."
-        with suppress(pa.ArrowInvalid):
-            columns = self._split(body, dialect, self._plain_columns(guess), guess, whole)
-            texts = [column.unique() for column in columns if column.type == pa.string()]
-            if form.decimal or set(_evidence(texts, guess)) <= {guess}:
-                return _Parsed(columns, texts, guess)
-        columns = self._split(body, dialect, set(), ".", whole)
-        evidence = {} if form.decimal else _evidence(columns, usual)
-        decimal = cells.decimal_mark(self.path, evidence, form.decimal or usual, self.line)
-        return _Parsed(columns, columns, decimal)
+    def _parse(self, body: Any, dialect: Dialect, whole: bool = False) -> list[Any]:
+        """Parse as numbers the columns that begin with plain ones, if they all go on that way."""
+        floats = {place: kind for place, kind in self._types.items() if kind == "float64"}
+        for types in (self._types, floats) if floats != self._types else (floats,):
+            with suppress(pa.ArrowInvalid):
+                return self._split(body, dialect, types, whole)
+        return self._split(body, dialect, {}, whole)
 
-    def _plain_columns(self, decimal: str) -> set[int]:
-        names, texts = self.header or [], self._form.text_columns
-        if not texts <= set(names):  # a model's text may be in any column
-            return set()
-        plain = re.compile(_PLAIN.replace("M", re.escape(decimal)), re.ASCII)
-        found = set()
-        for position, column in enumerate(self._sample):
-            present = [cell for cell in column if cell.lower() not in MISSING]
-            if present and all(map(plain.fullmatch, present)):
-                found.add(position)
-        return found - {position for position, name in enumerate(names) if name in texts}
-
-    def _split(
-        self, body: Any, dialect: Dialect, floats: set[int], decimal: str, whole: bool
-    ) -> list[Any]:
-        types = {str(i): pa.float64() if i in floats else pa.string() for i in range(self._width)}
+    def _split(self, body: Any, dialect: Dialect, plain: dict[int, str], whole: bool) -> list[Any]:
+        types = {str(place): plain.get(place, "string") for place in range(self._width)}
         marks = {case(mark) for mark in MISSING for case in (str.lower, str.upper, str.title)}
         # A block must hold the longest row, and should hold many.
         block = len(body) + 1 if whole else max(1 << 21, self._width << 14)
@@ -124,12 +103,13 @@ class _Text:
                 delimiter=dialect.delimiter,
                 quote_char=dialect.quote,
                 newlines_in_values=self._has_quotes,
+                ignore_empty_lines=self._width > 1 or self._form.empty_rows == "none",
             ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=types,
                 null_values=[*marks, *self._form.na],
-                decimal_point=decimal,
+                decimal_point=self.decimal,
             ),
         )
         return table.columns
@@ -150,8 +130,9 @@ class _Text:
     def _records(self, skipped: int, strict: bool = False) -> Iterator[Record]:
         line = skipped
         try:
-            for line, record in self._dialect.records(lines_of(self.text, skipped), strict):
-                yield line, record
+            for line, record in self.dialect.records(lines_of(self.text, skipped), strict):
+                if line > skipped:
+                    yield line, record
         except csv.Error as error:
             raise ValueError(
                 f"{self.path} cannot be split into cells after line {line} ({error}); look for "
@@ -159,75 +140,127 @@ class _Text:
             ) from error
 
     def _rows(self, skipped: list[int]) -> Iterator[Record]:
-        """The records of data. The lines of empty rows between them are added to `skipped`."""
-        waiting: list[int] = []
-        begun = self._form.keep_empty
-        for record in self._records(self._start):
-            if not is_filled(record[1]):
-                if begun:
-                    waiting.append(record[0])
-                continue
-            if self._form.keep_empty:
-                yield from ((line, [""] * self._width) for line in waiting)
-            else:
-                skipped += waiting
-            waiting, begun = [], True
-            yield record
+        """The records of data. The lines of empty rows that do not count are added to `skipped`.
 
-    def _checked(self, parsed: _Parsed) -> tuple[list[Any], str]:
+        A blank line is no row, except inside a table of one column, where it is a gap.
+        """
+        policy = self._form.empty_rows
+        waiting: list[Record] = []
+        for line, record in self._records(self._start):
+            if is_filled(record):
+                if policy == "none":
+                    skipped += [place for place, empty in waiting if empty]
+                else:
+                    yield from ((place, [""] * self._width) for place, _ in waiting)
+                waiting = []
+                yield line, record
+            elif len(record) > 1 or (self._width == 1 and record != ["\x1a"]):
+                waiting.append((line, record))
+        last = [line for line, empty in waiting if empty]
+        if policy == "all":
+            yield from ((line, [""] * self._width) for line, _ in waiting if [line] <= last[-1:])
+        elif policy == "inner":
+            skipped += last
+
+    def _checked(self, columns: list[Any]) -> list[Any]:
         """Refuse a stray quote that has swallowed rows, and a row of totals."""
-        if self._has_quotes and _has(parsed.texts, "[\r\n]"):
+        if self._has_quotes and _has(columns, "[\r\n]"):
             for _ in self._records(self._start, strict=True):
                 pass
-        first, last = parsed.columns[0], len(parsed.columns[0]) - 1
-        name = str(first[last].as_py())
-        if name.strip().lower().rstrip(":") in _TOTALS and first.index(name).as_py() == last:
+        last = len(columns[0]) - 1
+        name = str(columns[0][last].as_py())
+        schema = self._form.schema
+        is_known = schema is not None and schema.categories([name])[0] != UNKNOWN
+        is_total = name.strip().lower().rstrip(":") in _TOTALS and not is_known
+        if is_total and columns[0].index(name).as_py() == last:
             raise ValueError(
                 f"{self.path}: line {self.line(last)} holds totals, not a row of data; remove it."
             )
-        return parsed.columns, parsed.decimal
+        return columns
 
 
 class _TextTable(MemoryTable):
-    typed, marks = False, MISSING
+    typed = False
+    marks = MISSING
 
     def __init__(self, text: _Text, form: Format) -> None:
-        columns, self.decimal = text.columns()
-        header, path = text.header, text.path
-        names: list[str] = []
-        kept = []
-        for position, column in enumerate(columns):
-            given = header[position] if header else ""
-            at_edge = position in (0, len(columns) - 1)
-            if not given and (header or at_edge) and _is_blank(column):
-                if not header:  # the other columns are matched by place, so this must not be silent
-                    checks.warn(
-                        f"{path}: an empty column at the edge is taken for a stray separator; "
-                        "write NA in it if it holds missing values."
-                    )
-                continue
-            in_model = "0" in form.used_columns and "0" not in (header or ())
-            unnamed_first = header and position == 0 and not given
-            if unnamed_first and not in_model and _holds_row_numbers(column):
-                checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
-                continue
-            names.append(given or str(position if header else len(names)))
-            kept.append(column)
-        super().__init__(path, pa.table(kept, names), form, header is not None)
-        self._text, self.spelling = text, {"decimal": self.decimal} if self.decimal == "," else {}
+        self._text = text
+        self.decimal = text.decimal
+        self.delimiter = text.dialect.delimiter
+        columns = text.columns()
+        if text.header is None:
+            named = _numbered(text.path, columns, form)
+        else:
+            named = _under_header(text.path, columns, text.header, form)
+        content = pa.table([column for _, column in named], [name for name, _ in named])
+        super().__init__(text.path, content, form, text.header is not None)
         self.held_bytes += len(text.text)
 
     def place(self, row: int) -> str:
         return f"{self.path}: line {self._text.line(row)}"
 
 
-def _evidence(texts: list[Any], usual: str | None) -> cells.Evidence:
-    """What columns of text show of the decimal mark, if there is any doubt."""
-    return cells.decimal_evidence(texts) if usual == "," or _has(texts, r",\d|\d,") else {}
+def _numbered(path: Path, columns: list[Any], form: Format) -> list[tuple[str, Any]]:
+    """Columns without a header. An empty one at the edge goes, unless the model has room for it."""
+    widths = form.schema.places if form.schema else {}
+    for edge in (-1, 0):
+        is_needed = len(columns) in widths and len(columns) - 1 not in widths
+        if len(columns) > 1 and not is_needed and _is_blank(columns[edge]):
+            del columns[edge]
+            checks.warn(
+                f"{path}: an empty column at the edge is taken for a stray separator; write NA in "
+                "it if it holds missing values."
+            )
+    return [(str(place), column) for place, column in enumerate(columns)]
 
 
-def _has(texts: list[Any], pattern: str) -> bool:
-    return any(pc.any(pc.match_substring_regex(column, pattern)).as_py() for column in texts)
+def _under_header(
+    path: Path, columns: list[Any], header: list[str], form: Format
+) -> list[tuple[str, Any]]:
+    """Columns with their names. One without a name goes if it is empty, or holds row numbers."""
+    named = []
+    used = form.schema.preparation.columns if form.schema and form.schema.named else []
+    is_wanted = "0" in (*used, *form.verbatim) and "0" not in header
+    for place, (name, column) in enumerate(zip(header, columns, strict=True)):
+        if not name and _is_blank(column):
+            continue
+        if not name and place == 0 and not is_wanted and _holds_row_numbers(column):
+            checks.warn(f"{path}: the unnamed first column is skipped as row numbers.")
+            continue
+        named.append((name or str(place), column))
+    return named
+
+
+def _plain_columns(
+    rows: list[list[str]], header: list[str], form: Format
+) -> tuple[dict[int, str], str]:
+    """The types of the columns that pyarrow can parse for us, and the decimal mark of the floats.
+
+    They are those whose first cells are plain numbers that leave no doubt about the mark.
+    """
+    known = {each.decimal for each in form.schema.columns.values()} if form.schema else set()
+    found: dict[str, dict[int, str]] = {"": {}, ".": {}, ",": {}}
+    patterns = {mark: re.compile(_PLAIN.replace("M", f"[{mark}]"), re.ASCII) for mark in ".,"}
+    for place, column in enumerate(zip(*rows, strict=True) if form.verbatim <= set(header) else ()):
+        present = [cell.strip() for cell in column if cell.strip().lower() not in MISSING]
+        fractions = [cell for cell in present if not cell.lstrip("-").isdecimal()]
+        mark = "," if "," in "".join(fractions) else "."
+        is_wanted = header and header[place] in form.verbatim
+        if not present or is_wanted or not all(map(patterns[mark].fullmatch, present)):
+            continue
+        if not fractions:
+            found[""][place] = "int64"
+        elif known <= {mark, None} and any(
+            mark in c and not _EITHER.fullmatch(c) for c in fractions
+        ):
+            found[mark][place] = "float64"
+    decimal = form.decimal or max(".,", key=lambda mark: len(found[mark]))
+    return found[""] | found[decimal], decimal
+
+
+def _has(columns: list[Any], pattern: str) -> bool:
+    texts = (column.unique() for column in columns if column.type == pa.string())
+    return any(pc.any(pc.match_substring_regex(each, pattern)).as_py() for each in texts)
 
 
 def _blanks(column: Any) -> Any:

@@ -3,19 +3,19 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..table import Format
 from .cells import looks_like_amount, looks_numeric
-
-Record = tuple[int, list[str]]  # the line that it ends on, and its cells
+from .layout import Record, agreement, usual_width
 
 # In order of preference. A comma comes last, since it may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", " ", ",")
-_SAMPLE_LINES, _FEWEST_LINES, _SAMPLE_CHARACTERS = 200, 10, 1 << 17
+_SAMPLE_LINES = 200
+_FEWEST_LINES = 10
+_SAMPLE_CHARACTERS = 1 << 17
 
 
 class Dialect(NamedTuple):
@@ -25,7 +25,7 @@ class Dialect(NamedTuple):
     quote: str = '"'
 
     def records(self, lines: Iterable[str], strict: bool = False) -> Iterator[Record]:
-        """All records, for sampling and for finding a line. A blank line is none."""
+        """All records, for sampling and for finding a line. A blank line has no cells."""
         csv.field_size_limit(2**31 - 1)
         if self.delimiter == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
@@ -36,17 +36,12 @@ class Dialect(NamedTuple):
             skipinitialspace=True,
             strict=strict,
         )
-        return ((reader.line_num, cells) for cells in reader if len(cells) > 1 or is_filled(cells))
+        return ((reader.line_num, cells) for cells in reader)
 
 
 def is_filled(cells: list[str]) -> bool:
     """Whether a record has any content."""
     return any(cell.strip().strip("\x1a") for cell in cells)
-
-
-def usual_width(rows: list[list[str]]) -> int:
-    """The most common length of a record. In a tie the later one wins, as titles come first."""
-    return Counter(map(len, reversed(rows))).most_common(1)[0][0]
 
 
 def lines_of(text: bytes, skipped: int = 0) -> Iterator[str]:
@@ -66,20 +61,28 @@ def sample_size(text: bytes, skipped: int) -> int:
 
 
 def detect_dialect(text: bytes, form: Format) -> Dialect:
-    """The first dialect that splits most lines into equally many cells, some of them numbers."""
+    """The dialect that gives a model its columns, or else the first that gives a regular table."""
     filled = (line for line in lines_of(text, form.skip_rows) if line.strip())
     lines = list(islice(filled, sample_size(text, form.skip_rows)))
     stated = re.fullmatch(r'"?sep=([^"\r\n])"?', lines[0].strip("\r\n")) if lines else None
     lines = [line for line in lines if not line.startswith("#")] or lines
     if delimiter := form.delimiter or (stated and stated[1]):
         return _with_quotes(delimiter, lines)
-    options = [_with_quotes(each, lines) for each in _DELIMITERS if each != form.decimal]
-    return max(options, key=lambda dialect: _merit(dialect, lines))
+
+    def merit(dialect: Dialect) -> tuple[Any, ...]:
+        rows = [cells for _, cells in dialect.records(lines) if is_filled(cells)] or [[]]
+        fit = agreement(rows, form)
+        as_trained = any(fit) and dialect.delimiter == form.usual("delimiter")
+        return fit, as_trained, _regularity(dialect, rows, lines)
+
+    delimiters = dict.fromkeys([*_DELIMITERS, form.usual("delimiter") or ","])
+    return max(
+        (_with_quotes(each, lines) for each in delimiters if each != form.decimal), key=merit
+    )
 
 
-def _merit(dialect: Dialect, lines: list[str]) -> int:
+def _regularity(dialect: Dialect, rows: list[list[str]], lines: list[str]) -> int:
     """3 if numbers stand in even columns, 2 if only words do, and 0 if there are no columns."""
-    rows = [cells for _, cells in dialect.records(lines) if is_filled(cells)] or [[]]
     width = usual_width(rows)
     if width < 2 or 2 * sum(len(row) == width for row in rows) < len(rows):
         return 0
@@ -98,7 +101,8 @@ def _merit(dialect: Dialect, lines: list[str]) -> int:
 
 def _with_quotes(delimiter: str, lines: list[str]) -> Dialect:
     """Single quotes count if they enclose more whole cells than double ones do."""
-    edge, text = f"[^{re.escape(delimiter)}\r\n]", "".join(lines)
+    edge = f"[^{re.escape(delimiter)}\r\n]"
+    text = "".join(lines)
 
     def enclosed(quote: str) -> int:
         cell = f"{quote}(?:[^{quote}\r\n]|{quote}{quote})*+{quote}"

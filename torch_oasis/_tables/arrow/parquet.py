@@ -15,7 +15,8 @@ import pyarrow.parquet as pq
 from ..._runtime.wording import listing
 from ..source import Source, corrupt
 from ..table import Format, Table
-from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, data_fields, pick
+from .columns import BATCH_ENTRIES, SAMPLE, ArrowTable, batch_height, data_fields, pick
+from .field import Field
 from .kinds import without_views
 
 _OPTIONS = {
@@ -62,7 +63,7 @@ class ParquetTable(ArrowTable):
 
     def scan_bytes(self, names: list[str]) -> int:
         tallest = max(int(np.diff(part.starts).max(initial=0)) for part in self._parts)
-        widths = [self._row_entries([field]) for field in self._fields(names)]
+        widths = [field.width or 1 for field in self._fields(names)]
         pages = sum(min(16 * tallest * width, _PAGE_BYTES) for width in widths)
         return pages + _ENTRY_BYTES * min(tallest * sum(widths), BATCH_ENTRIES)
 
@@ -70,20 +71,20 @@ class ParquetTable(ArrowTable):
         part = next(part for part in self._parts if row < part.starts[-1])
         return f"{part.source.path}: row {row - part.starts[0]}"
 
-    def _batches(self, rows: Any, fields: list[int]) -> Iterator[tuple[Any, list[Any]]]:
-        return self._read(rows, fields, self._batch_height(fields))
+    def batches(self, rows: Any, fields: list[Field]) -> Iterator[tuple[Any, list[Any]]]:
+        return self._read(rows, fields, batch_height(fields))
 
-    def _sample(self, field: int) -> Any:
+    def sample(self, field: Field, size: float = SAMPLE) -> Any:
         """The first cells that are not all missing. Lists are long, so a few of them do."""
-        height = 64 if pa.types.is_nested(self._types[field]) else SAMPLE
+        height = 64 if pa.types.is_nested(field.type) else SAMPLE
         count = int(self._parts[-1].starts[-1])
         for _, (array,) in self._read(np.arange(min(count, 1 << 20)), [field], height):
             if array.null_count < len(array):
                 return array
-        return pa.nulls(0, self._types[field])
+        return pa.nulls(0, field.type)
 
-    def _read(self, rows: Any, fields: list[int], height: int) -> Iterator[tuple[Any, list[Any]]]:
-        wanted = [self._schema.field(field) for field in fields]
+    def _read(self, rows: Any, fields: list[Field], height: int) -> Iterator[tuple[Any, list[Any]]]:
+        wanted = [self._schema.field(field.place) for field in fields]
         stored = [field.name for field in wanted if field.name in self._stored]
         for part in self._parts:
             edges = np.searchsorted(rows, part.starts)

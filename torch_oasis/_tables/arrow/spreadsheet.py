@@ -13,7 +13,7 @@ from ..._runtime import checks
 from ..._runtime.wording import listing
 from ..source import Source, corrupt
 from ..table import Format, Table
-from .cells import decimal_evidence, decimal_mark
+from .cells import decimal_evidence
 from .delimited import read_delimited
 
 _CELL_BYTES = 64
@@ -22,7 +22,7 @@ _CELL_BYTES = 64
 def read_xlsx(source: Source, form: Format) -> Table:
     """The only sheet with any content, or that of `--key`. Formulas give their stored values."""
     sheets = _sheets(source)
-    name = form.key or (next(iter(sheets)) if len(sheets) == 1 else form.usual.get("key"))
+    name = form.key or (next(iter(sheets)) if len(sheets) == 1 else form.usual("key"))
     if name not in sheets:
         found = f"the sheets {listing(list(sheets))}; choose one with --key"
         raise ValueError(f"{source.path} has {found if sheets else 'no cells; pass a table'}.")
@@ -30,15 +30,21 @@ def read_xlsx(source: Source, form: Format) -> Table:
     source.require(_CELL_BYTES * len(rows) * max(map(len, rows)))
     columns = list(zip_longest(*rows))
     del columns[: next(i for i, column in enumerate(columns) if _is_filled(column))]
-    # Numbers that were typed as text decide the decimal mark, and the true ones are given it too.
-    texts = ([cell for cell in column if isinstance(cell, str)] for column in columns)
-    evidence = decimal_evidence(pa.array(each, pa.string()) for each in texts)
-    decimal = form.decimal or decimal_mark(source.path, evidence, form.usual.get("decimal"))
     writer = csv.writer(text := io.StringIO(), delimiter="\t", quoting=csv.QUOTE_ALL)
-    for row in zip(*columns, strict=True):
-        writer.writerow(repr(c).replace(".", decimal) if isinstance(c, float) else c for c in row)
-    spelling = replace(form, delimiter="\t", decimal=decimal)
-    return read_delimited(source.path, text.getvalue().encode(), spelling)
+    writer.writerows(zip(*(_spelt(column, form) for column in columns), strict=True))
+    return read_delimited(source.path, text.getvalue().encode(), replace(form, delimiter="\t"))
+
+
+def _spelt(column: tuple[Any, ...], form: Format) -> list[Any]:
+    """True numbers take the decimal mark of those that were typed as text, and leave no doubt."""
+    typed = decimal_evidence(pa.array([each for each in column if isinstance(each, str)], "string"))
+    mark = form.decimal or ("," if "," in typed else ".")
+    floats = decimal_evidence(pa.array([str(c) for c in column if isinstance(c, float)], "string"))
+    end = "0" if list(floats) == ["either"] else ""  # 1.234 may be read as 1234, and 1.2340 not
+    return [
+        str(each).replace(".", mark) + end * ("." in str(each)) if isinstance(each, float) else each
+        for each in column
+    ]
 
 
 def _sheets(source: Source) -> dict[str, list[tuple[Any, ...]]]:

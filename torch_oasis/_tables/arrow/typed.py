@@ -9,7 +9,7 @@ from ..foreign import whole_json
 from ..source import Source, corrupt
 from ..table import Format, Table
 from .columns import MemoryTable, data_fields
-from .kinds import without_views
+from .kinds import is_dated, without_views
 
 _OBJECT_ON_A_LINE = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*([\r\n]|$)")
 
@@ -17,7 +17,8 @@ _OBJECT_ON_A_LINE = re.compile(rb"\s*\{[^\r\n]*\}[ \t]*([\r\n]|$)")
 def read_arrow(source: Source, form: Format) -> Table:
     """A file or a stream. What is not compressed stays on disk."""
     content = pa.memory_map(str(source.path)) if source.data is None else source.data
-    before, batches = pa.total_allocated_bytes(), []
+    before = pa.total_allocated_bytes()
+    batches = []
     try:
         if source.read(6) == b"ARROW1":
             reader = pa.ipc.open_file(content)
@@ -49,6 +50,12 @@ def read_json_lines(source: Source, text: bytes, form: Format) -> Table:
     options = pyarrow.json.ReadOptions(block_size=min(len(text) + 1, 2**31 - 1))
     try:
         content = pyarrow.json.read_json(pa.BufferReader(text), options)
+        # pyarrow makes timestamps of ISO dates, which would lose their spelling.
+        dated = [each.with_type(pa.string()) for each in content.schema if is_dated(each.type)]
+        if form.verbatim.intersection(each.name for each in dated):
+            as_text = pyarrow.json.ParseOptions(explicit_schema=pa.schema(dated))
+            again = pyarrow.json.read_json(pa.BufferReader(text), options, as_text)
+            content = again.select(content.schema.names)
     except pa.ArrowException as error:
         raise ValueError(
             f"{source.path} is not regular JSON Lines ({error!s:.200}); mend that row, counted "

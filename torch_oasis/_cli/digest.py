@@ -6,12 +6,19 @@ import numpy as np
 from torch import Tensor
 
 
-def of_rows(x: Tensor, numbers: Any) -> int:
-    """`of_entries` for a tile, whose rows have the given numbers."""
-    if x.is_sparse:
-        rows, columns = x.indices().numpy()
-        return of_entries(x.values().numpy(), numbers[rows], columns)
-    return of_entries(x.numpy(), numbers[:, None], np.arange(x.shape[1]))
+class Digest:
+    """The hash of the rows that it has been shown."""
+
+    def __init__(self) -> None:
+        self.value = 0
+
+    def add(self, x: Tensor, numbers: Any) -> None:
+        """Take in a tile, whose rows have the given numbers."""
+        if x.is_sparse:
+            rows, columns = x.indices().numpy()
+            self.value += of_entries(x.values().numpy(), numbers[rows], columns)
+        else:
+            self.value += of_entries(x.numpy(), numbers[:, None], np.arange(x.shape[1]))
 
 
 def of_entries(values: Any, rows: Any, columns: Any) -> int:
