@@ -4,7 +4,6 @@ import io
 import math
 import zipfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -21,17 +20,22 @@ from .schema import Kind
 from .source import Source, corrupt
 from .table import Coder, Format, Table, Texts
 
+_NAME_BYTES = 300  # for each column, however empty
+
 
 class ArrayTable(Table):
     """An array, a memory map or a SciPy CSR matrix."""
 
     is_matrix = True
 
-    def __init__(self, path: Path, values: Any, first: int | None = None) -> None:
+    def __init__(self, source: Source, values: Any, first: int | None = None) -> None:
         """If the file numbers its columns, they are named from `first` on."""
+        what = f"Naming the {values.shape[1]:,} columns of {source.path}"
+        remedy = "check its largest column index, or raise --memory-limit"
+        memory.require(_NAME_BYTES * values.shape[1], source.memory_limit, what, remedy)
         start = first or 0
         columns = {name: [name] for name in map(str, range(start, start + values.shape[1]))}
-        super().__init__(path, values.shape[0], columns, first is not None)
+        super().__init__(source.path, values.shape[0], columns, first is not None)
         self._values = values
         self.is_sparse = hasattr(values, "tocsr")
         self.entries = values.nnz if self.is_sparse else values.size
@@ -81,7 +85,7 @@ def read_npy(source: Source) -> Table:
         _check_header(file, source.size, str(source.path))
         file.seek(0)
         values = np.load(source.path, mmap_mode="r") if source.data is None else np.load(file)
-    return _from_arrays(source.path, {"x": values}, Format())
+    return _from_arrays(source, {"x": values}, Format())
 
 
 def read_npz(source: Source, archive: zipfile.ZipFile, form: Format) -> Table:
@@ -92,9 +96,9 @@ def read_npz(source: Source, archive: zipfile.ZipFile, form: Format) -> Table:
     with source.open() as file:
         if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
             matrix = checks.extra("scipy.sparse", "tables").load_npz(file)
-            return ArrayTable(source.path, matrix.tocsr())
+            return ArrayTable(source, matrix.tocsr())
         with np.load(file) as arrays:
-            return _from_arrays(source.path, dict(arrays), form)
+            return _from_arrays(source, dict(arrays), form)
 
 
 def read_torch(source: Source, form: Format) -> Table:
@@ -104,9 +108,7 @@ def read_torch(source: Source, form: Format) -> Table:
     content = storage.read_tensors(source.path, "a file of tensors")
     if isinstance(content, list | tuple):
         content = dict(zip("xy", content, strict=True) if len(content) == 2 else enumerate(content))
-    return _from_tensors(
-        source.path, content if isinstance(content, dict) else {"x": content}, form
-    )
+    return _from_tensors(source, content if isinstance(content, dict) else {"x": content}, form)
 
 
 def read_safetensors(source: Source, form: Format) -> Table:
@@ -118,19 +120,19 @@ def read_safetensors(source: Source, form: Format) -> Table:
         tensors = library.load_file(source.path) if data is None else library.load(data)
     except checks.extra("safetensors", "tables").SafetensorError as error:
         raise corrupt(source.path, error) from error
-    return _from_tensors(source.path, tensors, form)
+    return _from_tensors(source, tensors, form)
 
 
-def read_libsvm(path: Path, text: bytes) -> Table:
+def read_libsvm(source: Source, text: bytes) -> Table:
     """Sparse rows, each after its label."""
     load = checks.extra("sklearn.datasets", "tables").load_svmlight_file
     try:
         values, labels = load(io.BytesIO(text.replace(b"\r", b"\n")), zero_based=True)
     except (ValueError, OverflowError) as error:
-        raise ValueError(f"{path} is not valid LIBSVM ({error}); mend that entry.") from error
+        raise ValueError(f"{source.path} is not valid LIBSVM ({error!s:.200}); mend it.") from error
     # Columns are named by their indices in the file, so both ways of counting match up later.
     first = 0 if (values.indices == 0).any() else 1
-    table = ArrayTable(path, values[:, first:].tocsr(), first)
+    table = ArrayTable(source, values[:, first:].tocsr(), first)
     table.extras = {"label": labels}
     return table
 
@@ -157,17 +159,18 @@ def _check_header(file: IO[bytes], size: int, name: str) -> None:
         )
 
 
-def _from_tensors(path: Path, entries: dict[Any, Any], form: Format) -> Table:
+def _from_tensors(source: Source, entries: dict[Any, Any], form: Format) -> Table:
     arrays = {}
     for key, tensor in entries.items():
         if isinstance(tensor, Tensor):
             tensor = tensor.to_dense()
             narrow = tensor.is_floating_point() and tensor.itemsize < 4  # NumPy lacks bfloat16
             arrays[str(key)] = (tensor.float() if narrow else tensor).numpy(force=True)
-    return _from_arrays(path, arrays, form)
+    return _from_arrays(source, arrays, form)
 
 
-def _from_arrays(path: Path, arrays: dict[str, Any], form: Format) -> Table:
+def _from_arrays(source: Source, arrays: dict[str, Any], form: Format) -> Table:
+    path = source.path
     key = form.key or form.usual("key")
     if form.key is None and key not in arrays:
         matrices = [name for name, array in arrays.items() if array.ndim > 1] or list(arrays)
@@ -182,6 +185,6 @@ def _from_arrays(path: Path, arrays: dict[str, Any], form: Format) -> Table:
         )
     if values.ndim > 2:
         checks.warn(f"{path} has shape {values.shape}; each item is flattened into one row.")
-    table = ArrayTable(path, values.reshape(len(values), math.prod(values.shape[1:])))
+    table = ArrayTable(source, values.reshape(len(values), math.prod(values.shape[1:])))
     table.extras = {name: each for name, each in arrays.items() if each.shape[:1] == (len(values),)}
     return table

@@ -85,7 +85,7 @@ def _read_text(source: Source, form: Format) -> Table:
     if source.suffix not in (".csv", ".tsv"):
         first = _LINE_WITH_COLON.search(text) if b":" in text else None
         if first and _LIBSVM_LINE.fullmatch(first[0].strip()):
-            return arrays.read_libsvm(source.path, text)
+            return arrays.read_libsvm(source, text)
     if _JSON.match(text) or source.suffix in (".jsonl", ".ndjson"):
         from .arrow.typed import read_json_lines
 
