@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from oracles import close
+from safetensors.torch import load_file
 from torch import nn
 
 from torch_oasis import KernelHead, NystromFeatures, kernels
@@ -125,8 +126,10 @@ def test_a_pretrained_folder():
             self.parts = network()
             self.post_init()
 
-    model = Net.from_pretrained(STORED / "pretrained")
+    with pytest.warns(UserWarning, match="indices.*load_state_dict"):
+        model = Net.from_pretrained(STORED / "pretrained")
     same(model.parts(X), EXPECTED["pretrained"]["forward"])
+    model.load_state_dict(load_file(STORED / "pretrained" / "model.safetensors"), strict=False)
     same(model.parts[1].indices, EXPECTED["pretrained"]["indices"])
 
 
@@ -161,3 +164,14 @@ def test_models_of_the_train_command(name):
     assert main(["predict", *files, "--out", "found.csv", *PREDICTIONS[name].split()]) == 0
     expected = pd.read_csv(data.with_suffix(".expected.csv"))
     pd.testing.assert_frame_equal(pd.read_csv("found.csv"), expected, rtol=1e-4, atol=1e-5)
+
+
+def test_a_peft_adapter():
+    peft = pytest.importorskip("peft")
+    expected = torch.load(STORED / "adapter" / "expected.pt", weights_only=True)
+    base = nn.Sequential(nn.Linear(3, 4), KernelHead(4, 2, 5))
+    base[0].load_state_dict(expected["base"])
+    renamed = {r"\.indices$": ".indices_bytes"}
+    model = peft.PeftModel.from_pretrained(base, STORED / "adapter", key_mapping=renamed)
+    same(model(X), expected["forward"])
+    same(base[1].modules_to_save["default"].layer.indices, expected["indices"])

@@ -119,6 +119,14 @@ def test_layers_that_still_learn_or_were_edited(convert):
     close(convert(model)(X[:11]), expected, 2e-5)
 
 
+@pytest.mark.parametrize("convert", [exported, in_onnxruntime])
+def test_a_frozen_layer_that_was_edited_as_the_root_module(convert):
+    layer = NystromFeatures(3, 4, learn_landmarks=True).fit(X).requires_grad_(False)
+    layer.landmarks.add_(0.1)
+    expected = copy.deepcopy(layer)(X[:11])
+    close(convert(layer)(X[:11]), expected, 2e-5)
+
+
 def test_make_fx_records_a_batch_that_the_compiled_core_would_take():
     layer, many = fitted(), X.repeat(10, 1)
     close(make_fx(layer)(many)(2 * many), layer(2 * many), 1e-5)

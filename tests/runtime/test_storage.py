@@ -57,7 +57,7 @@ def test_bad_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="corrupt"):
             NystromFeatures.load(path)
     for saved, message in (
-        (content | {"format_version": 2}, "format version 2.*upgrade"),
+        (content | {"format_version": 3}, "format version 3.*upgrade"),
         (content | {"state": {}}, "corrupt"),
         (layer.state_dict(), "not a saved NystromFeatures"),
         (layer, "never unpickled"),
@@ -65,8 +65,8 @@ def test_bad_files_are_refused(tmp_path):
         torch.save(saved, path)
         with pytest.raises(ValueError, match=message):
             NystromFeatures.load(path)
-    with pytest.raises(ValueError, match="format version 2"):
-        layer.load_state_dict(layer.state_dict() | {"format_version": torch.tensor(2)})
+    with pytest.raises(ValueError, match="format version 3"):
+        layer.load_state_dict(layer.state_dict() | {"format_version": torch.tensor(3)})
 
 
 def test_a_state_of_other_sizes_changes_nothing():

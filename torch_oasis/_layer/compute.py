@@ -17,11 +17,11 @@ from .._selection.result import Selection
 from ..kernels._copies import fitted_state
 from ..kernels._feature_map import FeatureMap
 from .alignment import procrustes
+from .checksum import Sources
 from .fitting import Fit, Report
+from .forward import LayerForward
 from .padding import padded
-from .state import LayerState
 from .whitening import whitening
-from .witness import checksum
 
 
 @dataclass(kw_only=True)
@@ -34,7 +34,7 @@ class LayerFit(Fit):
 
 
 def select_for(
-    layer: LayerState,
+    layer: LayerForward,
     shard: Shard,
     options: Options,
     *,
@@ -51,7 +51,7 @@ def select_for(
     return fit
 
 
-def reselect_for(layer: LayerState, shard: Shard, options: Options) -> LayerFit:
+def reselect_for(layer: LayerForward, shard: Shard, options: Options) -> LayerFit:
     """Choose new landmarks, and rotate their features onto the layer's present ones."""
     shard.comm.agree(fitted=layer.is_fitted)
     if not layer.is_fitted:
@@ -63,7 +63,7 @@ def reselect_for(layer: LayerState, shard: Shard, options: Options) -> LayerFit:
     return fit
 
 
-def take_as_landmarks(layer: LayerState, shard: Shard, options: Options) -> LayerFit:
+def take_as_landmarks(layer: LayerForward, shard: Shard, options: Options) -> LayerFit:
     """Make the rows the landmarks, in their order. Selection only drops the dependent ones."""
     fit_kernel = not layer.is_fitted
     selection = choose_landmarks(shard, layer.kernel, options, fit_kernel=fit_kernel).selection
@@ -74,7 +74,7 @@ def take_as_landmarks(layer: LayerState, shard: Shard, options: Options) -> Laye
 
 
 def _with_landmarks(
-    layer: LayerState,
+    layer: LayerForward,
     selection: Selection,
     points: Tensor,
     indices: Tensor | None,
@@ -109,7 +109,7 @@ def _with_landmarks(
         "used": used,
         "projection": projection,
         "rotation": rotation,
-        "checksum": checksum(kernel, landmarks, used),
+        "checksum": Sources.of(kernel, landmarks, used).checksum(),
         "_column_names": selection._column_names,
     }
     state |= under("kernel", fitted_state(kernel))
@@ -118,7 +118,7 @@ def _with_landmarks(
 
 
 def _alignment(
-    layer: LayerState, selection: Selection, rows: Rows, comm: Comm
+    layer: LayerForward, selection: Selection, rows: Rows, comm: Comm
 ) -> tuple[Tensor, float]:
     """The rotation that takes the selection's features nearest to the layer's, and its error."""
     old = layer._map(rows.dtype)

@@ -17,11 +17,11 @@ from .._selection.rules import RULES
 from ..kernels._names import KernelLike
 from .compute import LayerFit, reselect_for, select_for, take_as_landmarks
 from .fitting import Data
-from .state import LayerState
+from .forward import LayerForward
 from .whitening import unexplained_trace
 
 
-class NystromFeatures(LayerState):
+class NystromFeatures(LayerForward):
     """Features Φ(x) = K(x, landmarks) L⁻ᵀ Q, whose inner products approximate the kernel.
 
     L is the Cholesky factor of the landmarks' kernel matrix, and Q is a rotation that only

@@ -1,5 +1,6 @@
 """The compiled CPU core. What it cannot serve it declines, and torch does the work instead."""
 
+from .checksum import bit_sums
 from .core import describe
 from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
@@ -17,6 +18,7 @@ __all__ = [
     "Steps",
     "add_both_ways",
     "add_product",
+    "bit_sums",
     "column_sums",
     "describe",
     "take_farthest",

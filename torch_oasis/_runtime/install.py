@@ -47,6 +47,7 @@ def _prepare(module: nn.Module, key: str, value: Any, comm: Comm) -> Callable[[]
     if not isinstance(value, Tensor):
         return partial(setattr, owner, name, value)
     assert isinstance(owner, Fitted)
+    name, value = owner._as_stored(name, value)
     own = own_tensors(owner).get(name)
     if own is None:
         raise RuntimeError(

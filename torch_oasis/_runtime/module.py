@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from . import checks, storage
-from .averaging import KeepsIntegers
 from .devices import move, supported
+from .integers import declared
 from .precision import default_device, widest, working
 from .sharding import is_sharded, overwrite, whole
-from .tracing import loaded_by_transformers, own_tensors
+from .tracing import loaded_by_transformers, own_tensors, rename_buffers
 
 
-class Fitted(KeepsIntegers):
+class Fitted(nn.Module):
     """A module whose state survives casts to half precision, and loads without loss."""
 
     # Buffers whose shape is only known after a fit. Loading resizes them.
@@ -45,11 +45,14 @@ class Fitted(KeepsIntegers):
         """Casts never go below float32, and `to_empty` leaves no uninitialised state."""
         emptying, was_on_meta = _empties(fn), _is_on_meta(self)
         wide = list(self.buffers(recurse=False)) if self._wide else []
+        as_bytes = [own_tensors(self).get(each.key) for each in declared(type(self)).values()]
 
         def convert(tensor: Tensor, keep: bool = False) -> Tensor:
             probe = fn(torch.empty(0, dtype=torch.float32, device=tensor.device))
             dtype = tensor.dtype
-            if any(tensor is each for each in wide) and tensor.is_floating_point():
+            if any(tensor is each for each in as_bytes):
+                keep = True
+            elif any(tensor is each for each in wide) and tensor.is_floating_point():
                 dtype, keep = widest(probe.device), True
             elif tensor.is_floating_point() and probe.dtype != working(probe.dtype):
                 dtype, keep = torch.float32, True
@@ -72,7 +75,6 @@ class Fitted(KeepsIntegers):
         """`_reset` what Hugging Face did not load, here and in the kernels below."""
         own = own_tensors(self).items()
         loaded = {name: each.clone() for name, each in own if loaded_by_transformers(each)}
-        self._back_up()
         self._reset()
         for name, each in loaded.items():
             self._assign(name, each)
@@ -82,18 +84,27 @@ class Fitted(KeepsIntegers):
 
     def _assign(self, name: str, value: Tensor) -> None:
         """Overwrite state in place, so that optimizers and compiled graphs keep seeing it."""
+        name, value = self._as_stored(name, value)
         self._make_room(name, value)
         own = getattr(self, name)
         overwrite(own, move(value, own.device, own.dtype))
-        if own.dtype == torch.int64:
-            self._back_up()
+
+    def _as_stored(self, name: str, value: Tensor) -> tuple[str, Tensor]:
+        """The name and value of the tensor that holds an attribute. They differ for `Integers`."""
+        integers = declared(type(self)).get(name.removesuffix("_bytes"))
+        if integers is None:
+            return name, value
+        return integers.key, value if value.is_floating_point() else integers.encode(value)
+
+    def _is_resizable(self, stored_name: str) -> bool:
+        return stored_name.removesuffix("_bytes") in self._resizable
 
     def _make_room(self, name: str, value: Tensor) -> None:
         own = getattr(self, name)
         dtype = own.dtype
         if own.is_floating_point() and not is_sharded(own):
             dtype = supported(working(own.dtype, value.dtype), own.device)
-        shape = value.shape if name in self._resizable else own.shape
+        shape = value.shape if self._is_resizable(name) else own.shape
         if dtype == own.dtype and shape == own.shape:
             return
         with torch.inference_mode(own.is_inference()):
@@ -105,18 +116,30 @@ class Fitted(KeepsIntegers):
 
     def _check_shapes(self, state_dict: Any, prefix: str) -> None:
         for name, own in own_tensors(self).items():
-            shape = state_dict.get(prefix + name, own).shape
-            if shape != own.shape and name not in self._resizable:
+            shape = self._as_stored(name, state_dict.get(prefix + name, own))[1].shape
+            if shape != own.shape and not self._is_resizable(name):
                 raise RuntimeError(
                     f"size mismatch for {prefix}{name}: the state has {tuple(shape)} and this "
                     f"{type(self).__name__} {tuple(own.shape)}; build it with the same sizes."
                 )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        for name in own_tensors(self):
-            if isinstance(value := state_dict.get(prefix + name), Tensor):
-                self._make_room(name, value)
+        # Files, and state dicts of version 1, hold integers as they are, under their plain names.
+        for name in (*declared(type(self)), *own_tensors(self)):
+            if isinstance(state_dict.get(prefix + name), Tensor):
+                key, value = self._as_stored(name, state_dict.pop(prefix + name))
+                state_dict[prefix + key] = value
+                self._make_room(key, value)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 1 hold integers as they are, and two buffers that guarded them."""
+        super().__setstate__(state)
+        own = own_tensors(self)
+        plain = {name: each.key for name, each in declared(type(self)).items() if name in own}
+        rename_buffers(self, {"_integer_bytes": None, "_integer_canary": None, **plain})
+        for name in plain:
+            setattr(self, name, own[name])
 
 
 class Model(Fitted):
@@ -152,7 +175,18 @@ class Model(Fitted):
         """
         vars(self)["_is_hf_initialized"] = value
         if self._replaced and not self.format_version.is_meta:
+            is_first_version = loaded_by_transformers(self.format_version) and (
+                self.format_version.round() == 1
+            )
+            if is_first_version and (lost := declared(type(self))):
+                checks.warn(
+                    f"from_pretrained cannot migrate the {' and '.join(lost)} of a "
+                    f"{type(self).__name__} in format version 1. To get them, call "
+                    'model.load_state_dict(safetensors.torch.load_file("model.safetensors"), '
+                    "strict=False) once, and save the model again."
+                )
             self._reset_unloaded()
+            self._note_version()
         self._replaced = False
 
     def _padded(self, name: str, part: Tensor) -> Tensor:
@@ -197,7 +231,16 @@ class Model(Fitted):
             if isinstance(part, Fitted):
                 part._check_shapes(state_dict, f"{prefix}{path}." if path else prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._note_version()
         self._replaced = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._note_version()
+
+    def _note_version(self) -> None:
+        """Whatever was loaded is now in the present format."""
+        overwrite(self.format_version, torch.full_like(self.format_version, storage.FORMAT_VERSION))
 
     def _unfitted(self) -> RuntimeError:
         return RuntimeError(self._unfitted_message())
@@ -237,13 +280,16 @@ def _empties(fn: Callable[[Tensor], Tensor]) -> bool:
 
 def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
     """Store a model's settings and state, with `more` primitives and tensors beside them."""
-    trimmed = {
-        f"{place}.{name}" if place else name: part
-        for place, owner in model.named_modules()
-        if isinstance(owner, Model)
-        for name, part in owner._trimmed().items()
-    }
-    state = {key: whole(each) for key, each in model.state_dict().items() if key not in trimmed}
+    state = model.state_dict()
+    trimmed = {}
+    for place, owner in model.named_modules():
+        prefix = f"{place}." if place else ""
+        for name, integers in declared(type(owner)).items():  # they are smaller as they are
+            del state[prefix + integers.key]
+            state[prefix + name] = getattr(owner, name)
+        if isinstance(owner, Model):
+            trimmed |= {prefix + name: part for name, part in owner._trimmed().items()}
+    state = {key: whole(each) for key, each in state.items() if key not in trimmed}
     content = {"module": describe(model), "state": state, **more}
     if trimmed:
         content["trimmed"] = trimmed

@@ -1,4 +1,7 @@
-"""Parameters that FSDP2 has split among the ranks. Gathering and writing them is collective."""
+"""Parameters that are elsewhere: split among the ranks by FSDP2, or offloaded by Accelerate.
+
+Gathering and writing sharded ones is collective.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -21,6 +24,16 @@ def whole(tensor: Any) -> Tensor:
     """An ordinary tensor with all of the values."""
     gathered: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
     return gathered
+
+
+def fetched(module: nn.Module, name: str, tensor: Tensor) -> Tensor:
+    """A module's tensor with its values. Accelerate supplies them only to the module's forward."""
+    if not (tensor.is_meta and hasattr(module, "_hf_hook")):
+        return tensor
+    from accelerate.utils import align_module_device
+
+    with align_module_device(module):
+        return getattr(module, name)
 
 
 def sharded_like(tensor: Any, value: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 
 from . import checks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAFE_TORCH = "2.10"  # before it, a crafted file can defeat weights_only (CVE-2026-24747)
 
 FilePath = str | os.PathLike[str]

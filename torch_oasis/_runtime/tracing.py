@@ -16,6 +16,7 @@ from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from torch.overrides import _get_current_function_mode_stack
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,6 +44,24 @@ def is_traced(x: Tensor) -> bool:
         or has_tangents()
         or is_exported(x)
         or x.is_meta
+        or _checkpoints_selectively()
+    )
+
+
+def _checkpoints_selectively() -> bool:
+    """Selective checkpointing keeps some results, and expects the same operations in its replay."""
+    if not torch._C._len_torch_dispatch_stack():
+        return False
+    modes = _get_current_dispatch_mode_stack()
+    return any(type(mode).__module__ == "torch.utils.checkpoint" for mode in modes)
+
+
+def compiles_branches() -> bool:
+    """Whether the graph being compiled may branch with `torch.cond`, and write to buffers."""
+    return (
+        COMPILER_PASSES_MODULES
+        and not torch.compiler.is_exporting()
+        and not torch._C._are_functorch_transforms_active()
     )
 
 
@@ -118,15 +137,15 @@ def while_compiling(function: F) -> F:
     return function
 
 
-def require_count(counts: Tensor, message: str) -> None:
-    """Raise if all of `counts` are negative: now if they can be read, or when the graph runs."""
+def require(condition: Callable[[Tensor], Tensor], buffer: Tensor, message: str) -> None:
+    """Raise unless some entry of `condition(buffer)` holds: now, or else when the graph runs."""
     if is_dynamo_compiling():
-        torch._assert_async((counts >= 0).any(), message)
+        torch._assert_async(condition(buffer).any(), message)
         return
-    while torch._C._functorch.is_functorch_wrapped_tensor(counts):
-        counts = torch._C._functorch.get_unwrapped(counts)
-    values = original(counts)
-    if values is not None and untraced(lambda: bool((values < 0).all())):
+    while torch._C._functorch.is_functorch_wrapped_tensor(buffer):
+        buffer = torch._C._functorch.get_unwrapped(buffer)
+    values = original(buffer)
+    if values is not None and not untraced(lambda: bool(condition(values).any())):
         raise RuntimeError(message)
 
 
@@ -139,6 +158,11 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     """A module's own parameters and buffers, ten times as fast as by torch's generators."""
     found = {**module._parameters, **module._buffers}
     return {name: each for name, each in found.items() if each is not None}
+
+
+def is_buffer(module: nn.Module, name: str) -> bool:
+    """Whether an attribute is a buffer, and not a parameter or a wrapper's stand-in for one."""
+    return name in module._buffers
 
 
 def modules_in(module: nn.Module) -> list[nn.Module]:
@@ -182,6 +206,13 @@ def is_fsdp2_managed(module: nn.Module) -> bool:
     """Whether `fully_shard` has taken charge of the module's parameters."""
     flattened = any(hasattr(each, "_fsdp_flattened") for each in module.parameters())
     return getattr(module, "_is_fsdp_managed_module", False) and not flattened
+
+
+def rename_buffers(module: nn.Module, names: dict[str, str | None]) -> None:
+    """Rename buffers, or drop those whose new name is None. Averaging relies on their order."""
+    renamed = {names.get(name, name): each for name, each in module._buffers.items()}
+    module._buffers = {name: each for name, each in renamed.items() if name is not None}
+    module._non_persistent_buffers_set.difference_update(names)
 
 
 def loaded_by_transformers(tensor: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._data import Shard
 from .._runtime.devices import move
 from .._runtime.precision import HOST
-from .._runtime.sharding import is_sharded, whole
+from .._runtime.sharding import fetched, is_sharded, whole
 from .._runtime.tracing import is_traced
 from ._base import BuiltIn
 from ._optimizer_state import reshape_at_next_step
@@ -96,10 +96,11 @@ class Stationary(BuiltIn):
             self._given = self.base.tolist()
 
     def _bandwidth(self) -> Tensor:
-        base, factor = self.base, self.log_factor
-        if factor is None:
+        base = fetched(self, "base", self.base)
+        if self.log_factor is None:
             return base
-        return base * whole(factor).to(base.dtype).exp().reshape(base.shape)
+        factor = whole(fetched(self, "log_factor", self.log_factor))
+        return base * factor.to(base.dtype).exp().reshape(base.shape)
 
     def _scale(self, y: Tensor) -> Tensor:
         """The reciprocal of the bandwidth, checked against the rows it is to be used on."""
@@ -121,6 +122,10 @@ class Stationary(BuiltIn):
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return torch.ones(x.shape[0], dtype=x.dtype, device=x.device)
+
+    @property
+    def _is_fitted_to_data(self) -> bool:
+        return self._automatic
 
     def _fit(self, shard: Shard) -> None:
         if self._automatic:

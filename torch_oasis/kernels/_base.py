@@ -34,6 +34,8 @@ class Kernel(Fitted):
     cheap form.
     """
 
+    _is_in_module = False  # whether a module has taken this very object, to share its parameters
+
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The `(n, m)` similarities of `(n, d)` and `(m, d)` rows."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(x, y).")
@@ -84,6 +86,11 @@ class Kernel(Fitted):
     def _formula(self, y: Tensor) -> Formula | None:
         """The kernel against rows like `y`, if the compiled core has its formula."""
         return None
+
+    @property
+    def _is_fitted_to_data(self) -> bool:
+        """Whether `_fit` has anything to set in this kernel itself."""
+        return bool(self._resizable)
 
     def _fit(self, shard: Shard) -> None:
         """Set whatever depends on the data, such as an automatic bandwidth."""

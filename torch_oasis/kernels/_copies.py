@@ -12,9 +12,20 @@ from ._base import BuiltIn, Kernel
 
 def for_module(kernel: Kernel, like: Tensor) -> Kernel:
     """Parameters are shared, as with any submodule. Fitted state is each module's own."""
-    own = kernel if list(kernel.parameters()) else snapshot(kernel)
+    parameters = list(kernel.parameters())
+    if not parameters:
+        own = snapshot(kernel)
+    elif kernel._is_in_module and _depends_on_data(kernel):
+        own = copy.deepcopy(kernel, {id(each): each for each in parameters})
+    else:
+        own = kernel
+        own._is_in_module = True
     own._follow(like.dtype)
     return own.to(like.device)
+
+
+def _depends_on_data(kernel: Kernel) -> bool:
+    return any(part._is_fitted_to_data for part in kernel.modules() if isinstance(part, Kernel))
 
 
 def snapshot(kernel: Kernel) -> Kernel:
@@ -31,4 +42,4 @@ def fitted_state(kernel: Kernel) -> State:
     for path, part in kernel.named_modules():
         if isinstance(part, BuiltIn):
             state.update(part.named_buffers(path, recurse=False))
-    return {key: value for key, value in state.items() if "_integer_" not in key}
+    return state

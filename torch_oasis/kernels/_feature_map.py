@@ -12,16 +12,18 @@ from .._runtime.precision import full_precision, widest, working
 from .._runtime.tracing import is_exported, is_traced, needs_gradient
 from ._base import Block, Kernel, dense
 from ._expansion import Expansion
+from ._routes import Route
 
 # From here on, a batch on the CPU repays the set-up of an `Expansion`.
 _MANY_ROWS = 256
+_FEW_DIFFERENCES = 1 << 16
 
 
 class FeatureMap:
     """Bound to a kernel, its landmarks and their projection, in a dtype that holds the rows too.
 
     Args:
-        block: The kernel, if it is already bound to the landmarks in that dtype.
+        route: How to compute distances. By default the landmarks are read, to choose one.
     """
 
     def __init__(
@@ -30,11 +32,14 @@ class FeatureMap:
         landmarks: Tensor,
         projection: Tensor,
         dtype: torch.dtype,
-        block: Block | None = None,
+        route: Route | None = None,
     ) -> None:
         self.dtype = dtype = map_dtype(dtype, projection)
-        self.kernel, self._block = kernel, block
-        self.landmarks, self.projection = _cast(landmarks, dtype), _cast(projection, dtype)
+        self.kernel = kernel
+        self.landmarks = _cast(landmarks, dtype)
+        self.projection = _cast(projection, dtype)
+        self._route = route
+        self._block: Block | None = None  # the kernel bound to the landmarks, for all tiles of x
 
     @property
     def in_features(self) -> int:
@@ -63,12 +68,21 @@ class FeatureMap:
             if self._block is None:
                 if not projection.shape[0]:
                     return projection.new_zeros(x.shape[0], projection.shape[1])
-                self._block = self.kernel._bind(self.landmarks)
+                self._block = self._bound(x)
             values = dense(self._block(x))
             if values.requires_grad and not (projection.requires_grad or is_exported(x)):
                 # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
                 projection = projection.clone()
             return torch.mm(values, projection)
+
+    def _bound(self, x: Tensor) -> Block:
+        landmarks = self.landmarks
+        route = self._route
+        if x.requires_grad and not is_exported(x):
+            landmarks = landmarks.clone()  # a refresh may overwrite them before the backward pass
+        elif _are_few(x, landmarks) and not self.projection.requires_grad:
+            route = Route.PAIRWISE
+        return self.kernel._bind(landmarks, None, route)
 
     def residuals(self, x: Tensor | Rows) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖². Without gradients, Φ is only held a tile at a time."""
@@ -96,7 +110,7 @@ class FeatureMap:
         with full_precision(weight.device):
             wide = widest(weight.device)
             projection = (self.projection.to(wide) @ weight.to(wide)).to(self.dtype)
-        return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self._block)
+        return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self._route)
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
@@ -132,6 +146,13 @@ def map_dtype(dtype: torch.dtype, projection: Tensor) -> torch.dtype:
     """The dtype in which rows of `dtype` meet a projection."""
     wanted = working(dtype, projection.dtype)
     return wanted if wanted == projection.dtype else supported(wanted, projection.device)
+
+
+def _are_few(x: Tensor, landmarks: Tensor) -> bool:
+    """Whether direct differences take less time than preparing the landmarks for a product."""
+    if is_traced(x) or x.is_sparse or not x.is_cpu:
+        return False
+    return len(x) == 1 or len(x) * landmarks.numel() <= _FEW_DIFFERENCES
 
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:

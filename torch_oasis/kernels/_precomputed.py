@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._data import Rows, Shard, in_memory, tile_height
+from .._runtime.integers import Integers
 from .._runtime.precision import HOST
 from ._base import DIAGONAL_BLOCK, Block, BuiltIn, Kernel
 from ._routes import Route
@@ -14,16 +15,17 @@ _SYMMETRY_SAMPLE = 512
 class Precomputed(BuiltIn):
     """A row holds a point's similarities to all training points; the landmarks' are picked out."""
 
-    columns: Tensor
+    columns = Integers()
     _resizable = ("columns",)
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("columns", torch.zeros(0, dtype=torch.int64, device=HOST))
+        self.columns = torch.zeros(0, dtype=torch.int64, device=HOST)
 
     def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         # A layer's unused slots have no column of their own. Any will do, since they are inert.
-        columns = torch.nn.functional.pad(self.columns, (0, y.shape[0] - self.columns.shape[0]))
+        columns = self.columns
+        columns = torch.nn.functional.pad(columns, (0, y.shape[0] - columns.shape[0]))
         return lambda x, out=None: x.index_select(1, columns.to(x.device))
 
     def _diagonal(self, x: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ from ..._data import Input, decidable
 from ..._layer import Data, NystromFeatures
 from ..._runtime import checks, storage
 from ..._runtime.comm import Group
+from ..._runtime.integers import Integers, declared
 from ..._runtime.linalg import product
 from ..._runtime.module import read_model
 from ..._runtime.precision import full_precision, working
-from ..._runtime.tracing import own_tensors
 from ...kernels._precomputed import Precomputed
 from ..base import Features, OnFeatures
 from . import calibration
@@ -24,7 +24,6 @@ from .on_landmarks import Posterior, solve_on_landmarks
 from .problem import ClassWeight, HeldOut, Problem, classification, regression
 
 _FIGURES = ("validation_score", "iterations", "residual", "calibration")
-_INTEGERS = ("classes", "pattern", "anchors")
 
 
 class _Ridge(OnFeatures):
@@ -35,6 +34,8 @@ class _Ridge(OnFeatures):
     iterations: Tensor
     residual: Tensor
     calibration: Tensor
+    pattern = Integers(4)
+    anchors = Integers()
     # State that version 1 of the format may lack, and the settings that its pickles lack.
     _optional: tuple[str, ...] = (*_FIGURES, *Support._fields)
     exact = False
@@ -117,9 +118,12 @@ class _Ridge(OnFeatures):
 
     def _register_missing(self) -> None:
         for name in self._resizable:
-            if name not in own_tensors(self):
-                like = self.layer.indices if name in _INTEGERS else self.layer.landmarks
-                self.register_buffer(name, like.new_zeros(0))
+            if not hasattr(self, name):
+                self.register_buffer(*self._as_stored(name, self._empty(name)))
+
+    def _empty(self, name: str) -> Tensor:
+        like = self.layer.indices if name in declared(type(self)) else self.layer.landmarks
+        return like.new_zeros(0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -128,14 +132,16 @@ class _Ridge(OnFeatures):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if len(weight := state_dict.get(prefix + "weight", ())):
             points = state_dict.get(prefix + "points", weight[:0, 0])
-            exact = points.shape != (0,) or len(state_dict.get(prefix + "anchors", ())) > 0
+            anchors = [state_dict.get(prefix + key, ()) for key in ("anchors", "anchors_bytes")]
+            exact = points.shape != (0,) or any(map(len, anchors))
             if exact != self.exact:
                 raise RuntimeError(
                     f"This state is of a fit with exact={exact}; build the model with the same."
                 )
         if prefix + "weight" in state_dict:
             for name in self._optional:
-                state_dict.setdefault(prefix + name, self.get_buffer(name).new_zeros(0))
+                if f"{prefix}{name}_bytes" not in state_dict:
+                    state_dict.setdefault(prefix + name, self._empty(name))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _arguments(self) -> dict[str, Any]:
@@ -245,7 +251,7 @@ class KernelRidgeClassifier(_Ridge):
             and `residual` are as in `KernelRidge`.
     """
 
-    classes: Tensor
+    classes = Integers()
     class_weight: ClassWeight = None
     _resizable = ("weight", "bias", "chosen_alpha", "classes", *_Ridge._optional)
     _needs = "multilabel"

@@ -13,10 +13,11 @@ from ..._runtime import checks, memory
 from ..._runtime.collective import collective
 from ..._runtime.comm import Comm, Group
 from ..._runtime.install import under
+from ..._runtime.integers import Integers, from_bytes
 from ..._runtime.linalg import inverse_lengths
 from ..._runtime.module import reset
 from ..._runtime.precision import default_device, full_precision, working
-from ..._runtime.tracing import is_traced, require_count
+from ..._runtime.tracing import is_traced, require
 from ..._selection.landmarks import choose_landmarks, open_for_selection
 from ..._selection.options import Options
 from ...kernels._copies import fitted_state, for_module
@@ -53,9 +54,9 @@ class SEED(RemembersColumns, Refreshable):
     """
 
     atoms: Tensor
-    indices: Tensor
+    indices = Integers()
     atom_scores: Tensor  # the outlier score of each atom's own row
-    labels: Tensor  # each atom's class, if the fit had targets
+    labels = Integers()  # each atom's class, if the fit had targets
     _resizable = ("labels",)
 
     def __init__(
@@ -79,9 +80,9 @@ class SEED(RemembersColumns, Refreshable):
             "atoms", torch.zeros(num_atoms, in_features, dtype=dtype, device=device)
         )
         self.kernel = for_module(as_kernel(kernel), self.atoms)
-        self.register_buffer("indices", torch.full((num_atoms,), -1, device=device))
+        self.indices = torch.full((num_atoms,), -1, device=device)
         self.register_buffer("atom_scores", self.atoms.new_zeros(num_atoms))
-        self.register_buffer("labels", self.indices.new_zeros(0))
+        self.labels = self.indices.new_zeros(0)
 
     @property
     def rank(self) -> int:
@@ -237,7 +238,8 @@ class SEED(RemembersColumns, Refreshable):
 
     def _admit(self, x: Any, *, finite: bool = False) -> Input:
         if is_traced(self.atoms):
-            require_count(self.indices, self._unfitted_message())
+            stored = self.get_buffer("indices_bytes")
+            require(lambda each: from_bytes(each) >= 0, stored, self._unfitted_message())
         elif not self.is_fitted:
             raise self._unfitted()
         return admit(x, self.in_features, self.atoms.device, self._column_names, finite=finite)

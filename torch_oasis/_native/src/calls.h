@@ -2,6 +2,7 @@
 #pragma once
 
 #include "arguments.h"
+#include "checksum.h"
 #include "chunks.h"
 #include "packing.h"
 #include "pivots.h"
@@ -33,6 +34,13 @@ class Call {
       start < 0 ? pack_panel(part, panel) : pack_cholesky(part.transposed(), start + first, panel);
     });
     return none();
+  }
+
+  // (array): a sum over its bits.
+  PyObject* bit_sum(PyObject* arguments) {
+    PyObject* source;
+    parse(arguments, "O", &source);
+    return PyLong_FromUnsignedLongLong(weighted_sums(buffers_.words(source)));
   }
 
   // (kernel, points): fills the kernel's panels, and returns the size of what cancels.

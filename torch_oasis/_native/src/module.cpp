@@ -90,6 +90,7 @@ PyMethodDef methods[] = {
     OASIS_CALL(multiply_both_ways),
     OASIS_CALL(pivots),
     OASIS_CALL(moments),
+    OASIS_CALL(bit_sum),
     OASIS_CALL(lower_distances),
     OASIS_CALL(take_farthest),
     OASIS_CALL(sketch),
