@@ -17,6 +17,7 @@ import torch_oasis.plots
 import torch_oasis.sklearn
 import torch_oasis.transformers
 from torch_oasis._cli import main, predict, select, train, transform
+from torch_oasis._runtime.integers import Integers
 
 HERE = Path(__file__).parent
 V1 = HERE / "fixtures" / "v1"
@@ -52,7 +53,7 @@ def public_interface():
             ]
             for member in sorted({key for base in own for key in vars(base) if key[0] != "_"}):
                 found = getattr(value, member)
-                if is_anothers(member, found):
+                if is_anothers(member, found) or isinstance(found, Integers):  # that is state
                     continue
                 yield f"{path}.{member}{signature(found) if callable(found) else ''}"
     for command in (select, transform, train, predict):

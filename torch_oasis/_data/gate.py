@@ -34,7 +34,7 @@ class Form(NamedTuple):
 
     def restore(self, result: Tensor) -> Tensor:
         """`shaped`, and in the precision of an input that was a floating-point tensor."""
-        if self.dtype is not None and result.is_floating_point():
+        if self.dtype not in (None, result.dtype) and result.is_floating_point():
             result = result.to(self.dtype)
         return self.shaped(result)
 

@@ -69,8 +69,10 @@ class Sources(NamedTuple):
 
     def quick_checksum(self) -> float | None:
         """The same number from the compiled core, if it serves these tensors."""
+        if not self.landmarks.is_cpu:
+            return None
         tensors = [each for each in self.tensors if each.numel()]
-        if self.has_parameters and self.landmarks.is_cpu:
+        if self.has_parameters:
             # Copies, because FSDP cannot free memory that the core has seen.
             tensors = [each.detach().clone() for each in tensors]
         sums = _native.bit_sums(tensors)

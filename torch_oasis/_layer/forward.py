@@ -7,15 +7,20 @@ import torch
 from torch import Tensor
 
 from .._data import admit
+from .._native import direct_expansion
 from .._runtime import tracing
 from .._runtime.precision import fitting, working
 from .._runtime.sharding import gathered, is_sharded
+from ..kernels import Gaussian, Laplacian, Matern
 from ..kernels._copies import snapshot
 from ..kernels._feature_map import FeatureMap, map_dtype
 from ..kernels._routes import Route
 from .checksum import Sources
 from .state import LayerState
 from .whitening import graph_whitening, whitening
+
+_OF_DISTANCES = (Gaussian, Laplacian, Matern)
+_LITTLE_WORK = 1 << 22  # multiply-adds, which take about as long as setting up a `FeatureMap`
 
 
 class LayerForward(LayerState):
@@ -34,7 +39,10 @@ class LayerForward(LayerState):
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, num_landmarks)`, in the input's floating dtype."""
         source, form = admit(x, self.in_features, self.projection.device, self._column_names)
-        return form.restore(self._map(source.dtype)(source))
+        features = self._few_features(source) if isinstance(source, Tensor) else None
+        if features is None:
+            features = self._map(source.dtype)(source)
+        return form.restore(features)
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
@@ -43,6 +51,29 @@ class LayerForward(LayerState):
         """
         source, form = admit(x, self.in_features, self.projection.device, self._column_names)
         return form.restore(self._map(source.dtype).residuals(source))
+
+    def _few_features(self, x: Tensor) -> Tensor | None:
+        """The features of a few rows in one call of the compiled core, if it serves them.
+
+        Setting up a `FeatureMap` takes several times as long as the arithmetic of one row.
+        """
+        kernel = self.kernel
+        if type(kernel) not in _OF_DISTANCES or not x.is_cpu or tracing.is_traced(x):
+            return None
+        work = x.shape[0] * self.num_landmarks * (self.in_features + self.num_landmarks)
+        if not 0 < work <= _LITTLE_WORK:
+            return None
+        sources = self._sources()
+        if sources.has_parameters and any(map(is_sharded, sources.tensors)):
+            return None
+        if tracing.needs_gradient(x, *sources.tensors) or not self._update(sources):
+            return None
+        projection = self.projection
+        if x.dtype != projection.dtype:
+            x = x.to(map_dtype(x.dtype, projection))
+        formula = kernel._formula(x)
+        assert formula is not None
+        return direct_expansion(formula, x, self._points(), projection)
 
     def _map(self, dtype: torch.dtype) -> FeatureMap:
         """The function from rows of this dtype to features. It serves one call."""
@@ -159,7 +190,7 @@ class LayerForward(LayerState):
         return Sources.of(self.kernel, self.landmarks, self.used, learned)
 
     def _points(self) -> Tensor:
-        """The landmarks. A parameter is copied, since FSDP may have narrowed it and will free it."""
+        """The landmarks. A parameter is copied, since FSDP may narrow it and will free it."""
         landmarks = self.landmarks
         if tracing.is_buffer(self, "landmarks"):
             return landmarks

@@ -2,6 +2,7 @@
 
 from .checksum import bit_sums
 from .core import describe
+from .direct import direct_expansion
 from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
 from .fused import ColumnStats, Fused
@@ -21,6 +22,7 @@ __all__ = [
     "bit_sums",
     "column_sums",
     "describe",
+    "direct_expansion",
     "take_farthest",
     "take_pivots",
 ]

@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,11 @@ class Panels(NamedTuple):
 
 def chosen_width() -> str | None:
     """The widest code that the environment allows, or None for torch."""
-    limit = os.environ.get(VARIABLE, "").lower() or "avx512"
+    return _widest_up_to(os.environ.get(VARIABLE, "").lower() or "avx512")
+
+
+@cache
+def _widest_up_to(limit: str) -> str | None:
     if limit not in _NAMES:
         raise ValueError(f"{VARIABLE} is {limit!r}; unset it, or choose from {', '.join(_NAMES)}.")
     names = list(_NAMES)
@@ -49,21 +54,27 @@ def describe() -> str:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether a tensor is ordinary host memory, which nothing is tracing."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
-        return False
+    return not _is_recording() and _is_host_memory(tensor)
+
+
+def _is_recording() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+
+
+def _is_host_memory(tensor: Tensor) -> bool:
     if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
         return False
     if not tensor.is_cpu or tensor.is_neg() or tensor.dtype not in (torch.float32, torch.float64):
         return False
     try:
-        return tensor.detach().data_ptr() % tensor.itemsize == 0
+        return tensor.data_ptr() % tensor.itemsize == 0
     except RuntimeError:  # under vmap and its kin, a tensor has no memory of its own
         return False
 
 
 def view(tensor: Tensor) -> NDArray[Any]:
     """A plain tensor's memory, in a form whose shape and strides the core can check."""
-    return tensor.detach().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).numpy()
 
 
 class Core:
@@ -71,19 +82,22 @@ class Core:
 
     def __init__(self, width: str, dtype: torch.dtype) -> None:
         self._width, self._dtype = width, dtype
-        self.array_dtype = np.dtype(f"f{dtype.itemsize}")
+        self.array_dtype = np.float32 if dtype == torch.float32 else np.float64
 
     @classmethod
     def serving(cls, *tensors: Tensor) -> "Core | None":
         """The code for these tensors, if there is any."""
-        if not is_plain(tensors[0]) or (width := chosen_width()) is None:
+        if _is_recording() or (width := chosen_width()) is None:
             return None
         core = cls(width, tensors[0].dtype)
-        return core if core.serves(*tensors[1:]) else None
+        return core if core._holds(tensors) else None
 
     def serves(self, *tensors: Tensor) -> bool:
         """Whether all are plain, and of this dtype."""
-        return all(each.dtype == self._dtype and is_plain(each) for each in tensors)
+        return not _is_recording() and self._holds(tensors)
+
+    def _holds(self, tensors: tuple[Tensor, ...]) -> bool:
+        return all(each.dtype == self._dtype and _is_host_memory(each) for each in tensors)
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Run a function of src/calls.h on torch's number of threads."""

@@ -12,11 +12,11 @@ from .core import Core, Panels, view
 from .formula import CANCELLATION, Formula
 
 # The numbers of src/jobs.h.
-_DOT, _COSINE, _EXPANSION, _SQUARES, _ABSOLUTE, _MAXIMA = range(6)
+_DOT, _COSINE, _EXPANSION, SQUARES, ABSOLUTE, _MAXIMA = range(6)
 _DECAY, _MATERN12, _MATERN32, _MATERN52, _POWER = range(5)
 
 # For each kernel of a distance: its profile, and the gain on the measure.
-_DISTANCES = {
+DISTANCES = {
     "gaussian": (_DECAY, math.log2(math.e) / 2),
     "laplacian": (_DECAY, math.log2(math.e)),
     "matern12": (_MATERN12, 1.0),
@@ -41,7 +41,7 @@ class Fused:
 
     def __init__(self, core: Core, formula: Formula, points: Tensor, origin: Tensor | None) -> None:
         self.core = core
-        if formula.profile in _DISTANCES:
+        if formula.profile in DISTANCES:
             self._bind_distance(formula, view(points), origin)
         else:
             measure = _COSINE if formula.profile == "cosine" else _DOT
@@ -97,7 +97,7 @@ class Fused:
 
         The choice rests on the points alone, so a row's result never depends on its batch.
         """
-        profile, gain = _DISTANCES[formula.profile]
+        profile, gain = DISTANCES[formula.profile]
         scale = torch.as_tensor(formula.scale, dtype=torch.float64, device="cpu").detach().numpy()
         laplacian = formula.profile == "laplacian"
         # A square root that nothing smooths would halve the digits of an expansion.
@@ -115,7 +115,7 @@ class Fused:
             rest, exponent = math.frexp(float(scale))
             centre, scale = 0.0, np.ldexp(1.0, exponent)
             gain *= rest if laplacian else rest**2
-        self._bind(points, _ABSOLUTE if laplacian else _SQUARES, profile, centre, scale, gain)
+        self._bind(points, ABSOLUTE if laplacian else SQUARES, profile, centre, scale, gain)
 
     def _bind(
         self,

@@ -19,6 +19,8 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
 
     In a single step, a copy from an Apple GPU would be cast there, where float64 is an error.
     """
+    if dtype in (None, tensor.dtype) and tensor.device == device:  # `to` is slow to find that out
+        return tensor
     dtype = supported(dtype or tensor.dtype, device)
     if tensor.dtype == torch.float64 or dtype.itemsize < tensor.dtype.itemsize:
         return tensor.to(dtype).to(device)

@@ -113,12 +113,13 @@ class Stationary(BuiltIn):
 
     def _unread_scale(self, y: Tensor) -> Tensor:
         """`_scale` without a look at its value, which would wait for the device."""
-        if self.base.ndim and self.base.shape[0] != y.shape[1]:
+        bandwidth = self._bandwidth()
+        if bandwidth.ndim and bandwidth.shape[0] != y.shape[1]:
             raise ValueError(
-                f"The kernel has {len(self.base)} bandwidths, but the rows have {y.shape[1]} "
+                f"The kernel has {len(bandwidth)} bandwidths, but the rows have {y.shape[1]} "
                 "features; pass one bandwidth, or one for each feature."
             )
-        return move(self._bandwidth(), y.device).reciprocal()
+        return move(bandwidth, y.device).reciprocal()
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return torch.ones(x.shape[0], dtype=x.dtype, device=x.device)

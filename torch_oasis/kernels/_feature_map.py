@@ -16,7 +16,6 @@ from ._routes import Route
 
 # From here on, a batch on the CPU repays the set-up of an `Expansion`.
 _MANY_ROWS = 256
-_FEW_DIFFERENCES = 1 << 16
 
 
 class FeatureMap:
@@ -64,25 +63,18 @@ class FeatureMap:
 
     def _at_once(self, x: Tensor) -> Tensor:
         projection = self.projection
+        if self._route is None and not projection.shape[0]:  # a selection of no landmarks
+            return projection.new_zeros(x.shape[0], projection.shape[1])
         with full_precision(x.device):
             if self._block is None:
-                if not projection.shape[0]:
-                    return projection.new_zeros(x.shape[0], projection.shape[1])
-                self._block = self._bound(x)
+                # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
+                keeps = x.requires_grad and not is_exported(x)
+                landmarks = self.landmarks.clone() if keeps else self.landmarks
+                self._block = self.kernel._bind(landmarks, None, self._route)
             values = dense(self._block(x))
             if values.requires_grad and not (projection.requires_grad or is_exported(x)):
-                # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
-                projection = projection.clone()
+                projection = projection.clone()  # likewise
             return torch.mm(values, projection)
-
-    def _bound(self, x: Tensor) -> Block:
-        landmarks = self.landmarks
-        route = self._route
-        if x.requires_grad and not is_exported(x):
-            landmarks = landmarks.clone()  # a refresh may overwrite them before the backward pass
-        elif _are_few(x, landmarks) and not self.projection.requires_grad:
-            route = Route.PAIRWISE
-        return self.kernel._bind(landmarks, None, route)
 
     def residuals(self, x: Tensor | Rows) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖². Without gradients, Φ is only held a tile at a time."""
@@ -146,13 +138,6 @@ def map_dtype(dtype: torch.dtype, projection: Tensor) -> torch.dtype:
     """The dtype in which rows of `dtype` meet a projection."""
     wanted = working(dtype, projection.dtype)
     return wanted if wanted == projection.dtype else supported(wanted, projection.device)
-
-
-def _are_few(x: Tensor, landmarks: Tensor) -> bool:
-    """Whether direct differences take less time than preparing the landmarks for a product."""
-    if is_traced(x) or x.is_sparse or not x.is_cpu:
-        return False
-    return len(x) == 1 or len(x) * landmarks.numel() <= _FEW_DIFFERENCES
 
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -77,7 +77,7 @@ class Gaussian(Euclidean):
         return lambda x, out=None: _decay(exponent(x, out))
 
     def _formula(self, y: Tensor) -> Formula | None:
-        return Formula("gaussian", self._scale(y))
+        return Formula("gaussian", self._unread_scale(y))
 
 
 class Laplacian(Stationary):
@@ -105,7 +105,7 @@ class Laplacian(Stationary):
         return lambda x, out=None: _decay(distances(x) * -_LOG2_E)
 
     def _formula(self, y: Tensor) -> Formula | None:
-        return Formula("laplacian", self._scale(y))
+        return Formula("laplacian", self._unread_scale(y))
 
 
 class Matern(Euclidean):
@@ -151,7 +151,7 @@ class Matern(Euclidean):
         return block
 
     def _formula(self, y: Tensor) -> Formula | None:
-        return Formula(_MATERN[self.nu], self._scale(y) * self._stretch)
+        return Formula(_MATERN[self.nu], self._unread_scale(y) * self._stretch)
 
 
 def _decay(exponent: Tensor) -> Tensor:

@@ -57,17 +57,16 @@ class Buffers {
     return static_cast<T*>(view.buf);
   }
 
-  // The bits of any array, in a row of 32-bit words for each entry of its first dimension.
-  Matrix<const std::int32_t> words(PyObject* object) {
+  // The bytes of any array, in a row for each entry of its first dimension.
+  Matrix<const char> bytes(PyObject* object) {
     Py_buffer& view = views_.emplace_back();
     if (PyObject_GetBuffer(object, &view, PyBUF_C_CONTIGUOUS)) {
       views_.pop_back();
       throw Raised{};
     }
-    const bool aligned = view.itemsize % 4 == 0 && std::uintptr_t(view.buf) % 4 == 0;
-    require(aligned && view.len > 0, "an array", "that is not made of words");
-    const Index rows = view.ndim ? view.shape[0] : 1, columns = view.len / 4 / rows;
-    return {static_cast<const std::int32_t*>(view.buf), rows, columns, columns, 1};
+    require(view.len > 0, "an array", "that is empty");
+    const Index rows = view.ndim ? view.shape[0] : 1, columns = view.len / rows;
+    return {static_cast<const char*>(view.buf), rows, columns, columns, 1};
   }
 
   // Ascending numbers below `limit`. They are copied, so that no other thread can change them once

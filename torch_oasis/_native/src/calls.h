@@ -2,7 +2,6 @@
 #pragma once
 
 #include "arguments.h"
-#include "checksum.h"
 #include "chunks.h"
 #include "packing.h"
 #include "pivots.h"
@@ -36,11 +35,35 @@ class Call {
     return none();
   }
 
-  // (array): a sum over its bits.
-  PyObject* bit_sum(PyObject* arguments) {
-    PyObject* source;
-    parse(arguments, "O", &source);
-    return PyLong_FromUnsignedLongLong(weighted_sums(buffers_.words(source)));
+  // (measure, profile, gain, scale, x, points, weights, out). One scale may serve all features.
+  PyObject* expand_directly(PyObject* arguments) {
+    int measure, profile;
+    double gain;
+    PyObject *factors, *source, *others, *right, *target;
+    parse(arguments, "iidOOOOO", &measure, &profile, &gain, &factors, &source, &others, &right,
+          &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto points = read(others, "points", kAny, x.columns);
+    const auto weights = read(right, "weights", points.rows, kAny);
+    const auto out = buffers_.matrix<T>(target, "sums", Use::write, x.rows, weights.columns);
+    require(gapless(x) && gapless(points) && gapless(weights) && gapless(out), "a matrix",
+            "with gaps");
+    require(0 <= profile && profile < int(Profile::power), "a profile", "that it does not know");
+    const Index count = PyObject_Length(factors) == 1 ? 1 : x.columns;
+    const double* const given = buffers_.vector<double>(factors, "a scale", Use::read, count);
+    std::vector<T> scale(x.columns);
+    for (Index k = 0; k < x.columns; k++) scale[k] = T(given[count == 1 ? 0 : k]);
+
+    Kernel<T> kernel{};
+    kernel.measure = measure == int(Measure::squares) ? Measure::squares : Measure::absolute;
+    kernel.profile = Profile(profile);
+    kernel.gain = T(gain);
+    kernel.scale = scale.data();
+    const Index down = pitch<T>(points.rows);
+    std::vector<T> room(round_up(x.rows, 2) * down);
+    const Matrix<T> block = {room.data(), x.rows, points.rows, down, 1};
+    routines_.expand_directly(kernel, x, points, weights, out, block);
+    return none();
   }
 
   // (kernel, points): fills the kernel's panels, and returns the size of what cancels.

@@ -7,21 +7,25 @@
 
 namespace oasis {
 
-// The sums of the columns and then of the rows, weighted by 1, 3, 5 and so on, modulo 2^64.
-inline std::uint64_t weighted_sums(Matrix<const std::int32_t> words) {
-  std::vector<std::int64_t> sums(words.columns + words.rows);
-  for (Index i = 0; i < words.rows; i++) {
-    const std::int32_t* const row = words.row(i);
-    std::int64_t* const columns = sums.data();
+// Takes the bytes as 32-bit words. Returns the sums of their columns and then of their rows,
+// weighted by 1, 3, 5 and so on, modulo 2^64.
+inline std::uint64_t weighted_sums(Matrix<const char> bytes) {
+  const Index width = bytes.columns / 4;
+  std::vector<std::int64_t> sums(width + bytes.rows);
+  std::int64_t* __restrict const columns = sums.data();
+  for (Index i = 0; i < bytes.rows; i++) {
+    const char* __restrict const row = bytes.row(i);
     std::int64_t across = 0;
-    for (Index j = 0; j < words.columns; j++) {
-      columns[j] += row[j];
-      across += row[j];
+    for (Index j = 0; j < width; j++) {
+      std::int32_t word;
+      std::memcpy(&word, row + 4 * j, 4);
+      columns[j] += word;
+      across += word;
     }
-    sums[words.columns + i] = across;
+    columns[width + i] = across;
   }
   std::uint64_t total = 0;
-  for (std::size_t k = 0; k < sums.size(); k++) total += std::uint64_t(sums[k]) * (2 * k + 1);
+  for (std::size_t k = 0; k < sums.size(); k++) total += std::uint64_t(columns[k]) * (2 * k + 1);
   return total;
 }
 

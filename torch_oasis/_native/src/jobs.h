@@ -180,6 +180,8 @@ template <class T>
 struct Routines {
   T (*pack_points)(const Kernel<T>&, Matrix<T> points, Index column, Room<T>);
   void (*values)(const Kernel<T>&, Matrix<T> x, Matrix<T> out, Room<T>);
+  void (*expand_directly)(const Kernel<T>&, Matrix<T> x, Matrix<T> points, Matrix<T> weights,
+                          Matrix<T> out, Matrix<T> block);
   void (*expand)(const Kernel<T>&, Matrix<T> x, Panels<T> weights, bool upper, Matrix<T> out,
                  Room<T>);
   void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Stats, Room<T>);

@@ -5,6 +5,7 @@
 #include <exception>
 
 #include "calls.h"
+#include "checksum.h"
 
 namespace oasis {
 namespace {
@@ -59,6 +60,12 @@ PyObject* widths(PyObject*, PyObject*) {
   });
 }
 
+// A sum over the bits of an array.
+PyObject* bit_sum(PyObject*, PyObject* array) {
+  return guarded(
+      [&] { return PyLong_FromUnsignedLongLong(weighted_sums(Buffers().bytes(array))); });
+}
+
 // Every other function takes (width, bytes in an entry, threads, its own arguments).
 template <PyObject* (Call<float>::*Single)(PyObject*), PyObject* (Call<double>::*Double)(PyObject*)>
 PyObject* dispatch(PyObject*, PyObject* arguments) {
@@ -80,9 +87,11 @@ PyObject* dispatch(PyObject*, PyObject* arguments) {
 
 PyMethodDef methods[] = {
     {"widths", widths, METH_NOARGS, nullptr},
+    {"bit_sum", bit_sum, METH_O, nullptr},
     OASIS_CALL(pack),
     OASIS_CALL(pack_points),
     OASIS_CALL(values),
+    OASIS_CALL(expand_directly),
     OASIS_CALL(expand),
     OASIS_CALL(extend),
     OASIS_CALL(multiply),
@@ -90,7 +99,6 @@ PyMethodDef methods[] = {
     OASIS_CALL(multiply_both_ways),
     OASIS_CALL(pivots),
     OASIS_CALL(moments),
-    OASIS_CALL(bit_sum),
     OASIS_CALL(lower_distances),
     OASIS_CALL(take_farthest),
     OASIS_CALL(sketch),

@@ -5,6 +5,7 @@
 #include "vectors.h"
 #include "tile.h"
 #include "similarity.h"
+#include "direct.h"
 #include "extension.h"
 #include "pairs.h"
 #include "farthest.h"
@@ -108,6 +109,7 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 }
 
 template <class T>
-constexpr Routines<T> kRoutines = {
-    pack_points<T>,   values<T>,  expand<T>,          extend<T>,        extend_at<T>, multiply<T>,
-    multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>, sketch<T>};
+constexpr Routines<T> kRoutines = {pack_points<T>,     values<T>,        expand_directly<T>,
+                                   expand<T>,          extend<T>,        extend_at<T>,
+                                   multiply<T>,        multiply_flat<T>, moments<T>,
+                                   lower_distances<T>, take_farthest<T>, sketch<T>};

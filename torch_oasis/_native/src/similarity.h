@@ -114,6 +114,26 @@ void apply_profile(const Kernel<T>& kernel, Matrix<T> block) {
   }
 }
 
+template <class T>
+void apply_profile(const Kernel<T>& kernel, Matrix<T> block) {
+  switch (kernel.profile) {
+    case Profile::decay:
+      apply_profile<Profile::decay>(kernel, block);
+      break;
+    case Profile::matern12:
+      apply_profile<Profile::matern12>(kernel, block);
+      break;
+    case Profile::matern32:
+      apply_profile<Profile::matern32>(kernel, block);
+      break;
+    case Profile::matern52:
+      apply_profile<Profile::matern52>(kernel, block);
+      break;
+    default:
+      apply_profile<Profile::power>(kernel, block);
+  }
+}
+
 // The kernel between the rows `x`, as moved, and one sweep of the points, from `column` on.
 template <class T>
 Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> x, Matrix<T> moved, Index column,
@@ -134,21 +154,6 @@ Matrix<T> kernel_block(const Kernel<T>& kernel, Matrix<T> x, Matrix<T> moved, In
     default:
       accumulate(moved, points, block, false, next);
   }
-  switch (kernel.profile) {
-    case Profile::decay:
-      apply_profile<Profile::decay>(kernel, block);
-      break;
-    case Profile::matern12:
-      apply_profile<Profile::matern12>(kernel, block);
-      break;
-    case Profile::matern32:
-      apply_profile<Profile::matern32>(kernel, block);
-      break;
-    case Profile::matern52:
-      apply_profile<Profile::matern52>(kernel, block);
-      break;
-    default:
-      apply_profile<Profile::power>(kernel, block);
-  }
+  apply_profile(kernel, block);
   return block;
 }
