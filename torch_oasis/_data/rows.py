@@ -47,6 +47,15 @@ class Rows(ABC):
         """The height for work that needs no scratch space, if copies may be `height` rows high."""
         return height
 
+    def whole(self, copy_up_to: int) -> Tensor | None:
+        """All rows as one dense matrix, unless that takes a copy of more entries than this."""
+        if self.is_sparse or self.count * self.width > copy_up_to:
+            return None
+        whole = torch.empty(self.count, self.width, dtype=self.dtype, device=self.device)
+        for span, x in self.tiles(tile_height(self.width, self.device)):
+            whole[span] = x
+        return whole
+
     @abstractmethod
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         """All rows in order, at most `height` at a time, each tile with its place."""
@@ -78,6 +87,11 @@ class DenseRows(StoredRows):
 
     def tallest(self, height: int) -> int:
         return height * _VIEW_SCALE if self._tiles_are_views() else height
+
+    def whole(self, copy_up_to: int) -> Tensor | None:
+        if self._tiles_are_views() and (view := self.between(slice(None))).stride(1) == 1:
+            return view
+        return super().whole(copy_up_to)
 
     def _tiles_are_views(self) -> bool:
         source = self._array

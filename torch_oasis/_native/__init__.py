@@ -1,11 +1,12 @@
 """The compiled CPU core. What it cannot serve it declines, and torch does the work instead."""
 
 from .checksum import bit_sums
-from .core import describe
+from .core import Panels, describe
 from .direct import direct_expansion
 from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
 from .fused import ColumnStats, Fused
+from .lazy import StaleRows
 from .pivots import Steps, take_pivots
 from .products import add_both_ways, add_product, column_sums
 
@@ -15,7 +16,9 @@ __all__ = [
     "Formula",
     "Fused",
     "PackedCentres",
+    "Panels",
     "Profile",
+    "StaleRows",
     "Steps",
     "add_both_ways",
     "add_product",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._data import Shard
+from .._native import StaleRows
 from .._runtime.precision import HOST
 from ..kernels import Kernel
 from ..kernels._expansion import Columns, formula_of
@@ -63,6 +64,7 @@ class Basis:
         self.indices = torch.empty(capacity, dtype=torch.int64, device=like.device)
         self.cholesky = torch.zeros(capacity, capacity, dtype=like.dtype, device=like.device)
         self._blocks = {0: like}  # the landmarks, by the size of the basis before each block
+        self._like = like
         self._route = route
 
     def append(self, points: Tensor, indices: Tensor, features: Tensor, cholesky: Tensor) -> None:
@@ -82,6 +84,10 @@ class Basis:
     def columns(self, points: Tensor) -> Columns:
         """The kernel against some points."""
         return Columns(self.kernel, points, self.origin, self.formula, self._route)
+
+    def is_served(self) -> bool:
+        """Whether the compiled core has this kernel, for rows of this kind."""
+        return StaleRows.serves(self.formula, self._like, self.origin)
 
     def chosen(self) -> Tensor:
         """The landmarks' global indices, on the host."""

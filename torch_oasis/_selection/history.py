@@ -1,11 +1,10 @@
 """The largest residual and the residual trace after each landmark, over all ranks."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._native import ColumnStats
 from .._runtime.comm import Comm
 from .._runtime.precision import HOST
 from .basis import Basis
@@ -26,17 +25,13 @@ class History:
         nothing = residuals.values.new_zeros(0)
         self._record(nothing, nothing, 0.0)
 
-    def commit(self, basis: Basis, greedy: bool, clock: Callable[[], float]) -> None:
-        """Apply the newest block of landmarks to every row, and add an entry for each of them.
-
-        Args:
-            greedy: Whether each of them was the row with the largest residual.
-        """
-        pivots = basis.cholesky.diagonal()[self._residuals.level : basis.size].square()
-        stats = self._residuals.advance(basis, greedy=greedy)
-        # What a landmark leaves as the largest residual is the next greedy pivot.
-        peaks = pivots[1:] if stats.peaks is None else stats.peaks[:-1]
-        self._record(stats.explained[1:], peaks, clock())
+    def append(self, basis: Basis, stats: ColumnStats, seconds: float) -> None:
+        """Add an entry for each of the newest landmarks, given what they did to this rank's rows."""
+        if stats.peaks is None:  # they were greedy, so each left the next one's pivot as the peak
+            peaks = basis.cholesky.diagonal()[stats.first + 1 : basis.size].square()
+        else:
+            peaks = stats.peaks[:-1]
+        self._record(stats.explained[1:], peaks, seconds)
 
     def _record(self, falls: Tensor, peaks: Tensor, seconds: float) -> None:
         """Append a block's entries. The last comes from the residuals as they now stand.

@@ -9,6 +9,7 @@ from .._runtime import memory
 _BYTES_PER_ROW = 48
 # Pools and tiles this small are not charged, since torch's own buffers are as large.
 _UNCOUNTED = 32 << 20
+_LARGE_FACTOR = 1 << 26  # entries, on all ranks
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,8 @@ class Tuning:
     """Sizes that change the speed, and the landmarks only through round-off."""
 
     pool: int = 256  # rows that oASIS pivots among in a round
+    block: int = 256  # landmarks that lazy residuals may fall behind by
+    lazy: bool = True  # whether it may keep residuals lazily, rather than in tiers
     ratio: int = 10  # rows in one of its tiers for each row in the next
     height: int | None = None  # rows in a tile
 
@@ -26,12 +29,21 @@ class Plan:
 
     keep_factor: bool
     height: int  # rows in a tile
+    columns: int  # of the whole factor
+    first_columns: int  # that it has until more are needed
     spare_rows: int  # rows that can be copied, with their features
 
 
-def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int | None) -> Plan:
-    """Keep the n × `columns` factor if it fits, and refuse at once if even L does not."""
-    rows, size = shard.rows, shard.rows.dtype.itemsize
+def plan(
+    shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int | None, may_widen: bool
+) -> Plan:
+    """Keep the n × `columns` factor if it fits, and refuse at once if even L does not.
+
+    With `may_widen`, a large factor begins with few of its columns. Selection often ends early,
+    and even columns that are never used take memory and time, as each row's lie together.
+    """
+    rows = shard.rows
+    size = rows.dtype.itemsize
     per_row = size * (capacity + rows.entries_per_row)
     # L, its inverse and the copy in the result; the landmarks, centred and scaled.
     fixed = 3 * capacity * per_row + _BYTES_PER_ROW * rows.count + max(pool_bytes - _UNCOUNTED, 0)
@@ -50,5 +62,8 @@ def plan(shard: Shard, capacity: int, columns: int, pool_bytes: int, height: int
         )
     spare = max(spare - 4 * height * per_row, spare // 2)
     factor = size * rows.count * columns
-    keep_factor = 1.15 * factor <= spare  # with room for oASIS's tiers
-    return Plan(keep_factor, height, (spare - keep_factor * factor) // per_row)
+    keep_factor = 1.15 * factor <= spare  # with room for oASIS's tiers, or its first columns
+    is_large = shard.total * columns > _LARGE_FACTOR
+    first_columns = min(max(columns // 8, 1), capacity) if may_widen and is_large else columns
+    spare_rows = (spare - keep_factor * factor) // per_row
+    return Plan(keep_factor, height, columns, first_columns, spare_rows)

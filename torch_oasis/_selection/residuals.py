@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._data import Rows, in_memory
 from .._native import ColumnStats
+from .._runtime import memory
 from .._runtime.comm import Comm
 from .._runtime.linalg import add_product
 from .basis import Basis
@@ -45,6 +46,12 @@ class Residuals:
         """All rows as one tensor. For pools only."""
         return next(self.rows.tiles(len(self)))[1] if len(self) else self.rows.take(self.indices)
 
+    def widen(self, columns: int) -> None:
+        """Move the factor, which must be kept and not shared, to one with more columns."""
+        features = self.features
+        self.factor = memory.zeros(len(self), columns, features.dtype, features.device)
+        self.features.copy_(features)
+
     def to(self, dtype: torch.dtype) -> Self:
         """This pool in another precision."""
         return replace(
@@ -67,13 +74,23 @@ class Residuals:
                 lower(x, self.values[span], stats)
         elif added:
             self._extend(basis, 0 if self.factor is None else level, stats)
-        if added and len(self):  # round-off must not leave a landmark enough to be chosen again
-            new = basis.indices[level : basis.size]
-            places = torch.searchsorted(self.indices, new).clamp_(max=len(self) - 1)
-            own = self.indices[places] == new
+        self.reach(basis)
+        return stats
+
+    def reach(self, basis: Basis) -> None:
+        """Note that the residuals now account for the whole basis."""
+        if basis.size > self.level and len(self):
+            # Round-off must not leave a landmark enough to be chosen again.
+            places, own = self._look_for(basis.indices[self.level : basis.size])
             self.values.index_add_(0, places, self.values[places].where(own, 0), alpha=-1)
         self.level = basis.size
-        return stats
+
+    def own_positions(self, indices: Tensor) -> Tensor:
+        """Where those of the global indices are that this set has."""
+        if not len(self):
+            return self.indices
+        places, own = self._look_for(indices)
+        return places[own]
 
     def tiles(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features. The residuals must be up to date."""
@@ -126,6 +143,10 @@ class Residuals:
     def unexplained(self, block: Tensor, other: "Residuals") -> Tensor:
         """Turn a `kernel_block` into that of the residual matrix K − F Fᵀ, in place."""
         return add_product(block, self.features, other.features.T, -1)
+
+    def _look_for(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        places = torch.searchsorted(self.indices, indices).clamp_(max=len(self) - 1)
+        return places, self.indices[places] == indices
 
     def _places_of(self, positions: Tensor) -> Tensor:
         return positions if self.places is None else self.places[positions]

@@ -30,7 +30,6 @@ class SelectionState:
         kernel: Kernel,
         *,
         capacity: int,
-        columns: int,
         plan: Plan,
         tuning: Tuning,
         seed: int,
@@ -55,7 +54,7 @@ class SelectionState:
         indices = torch.arange(shard.offset, shard.offset + rows.count, device=self.device)
         factor = None
         if plan.keep_factor:
-            factor = memory.zeros(rows.count, columns, rows.dtype, self.device)
+            factor = memory.zeros(rows.count, plan.first_columns, rows.dtype, self.device)
         weights = None if weights is None else _relative(weights, self.comm)
         self.residuals = Residuals(rows, indices, diagonal, factor, plan.height, weights=weights)
         self.history = History(self.residuals, self.comm)
@@ -64,6 +63,16 @@ class SelectionState:
         self.ranking = Ranking(self.scale, rows.dtype)
         self.floor = round_off_floor(capacity, rows.dtype, self.scale)
         self.tolerance = tol * self.scale
+
+    def room(self, at_least: int = 1) -> int:
+        """How many landmarks may be added now. It is the same on every rank."""
+        size = self.basis.size
+        if size + at_least <= self.plan.first_columns:
+            return min(self.plan.first_columns, self.basis.capacity) - size
+        factor = self.residuals.factor
+        if factor is not None and factor.shape[1] < self.plan.columns:
+            self.residuals.widen(self.plan.columns)
+        return self.basis.capacity - size
 
     def keys(self, rows: Residuals) -> Tensor:
         """The rows' keys. They need float64, so they are on the host if the device has none."""
@@ -123,6 +132,10 @@ class SelectionState:
         else:
             message = self.comm.decide(lambda: choice().packed(), Pivots.packed_length(most))
             pivots = Pivots.unpacked(message)
+        self.add(pool, pivots)
+
+    def add(self, pool: Residuals, pivots: Pivots) -> None:
+        """Make some rows of a pool landmarks."""
         self.floor = pivots.floor
         if len(pivots.order):
             order = pivots.order.to(self.device)

@@ -3,13 +3,13 @@
 
 #include "arguments.h"
 #include "chunks.h"
+#include "lazy_pivots.h"
 #include "packing.h"
 #include "pivots.h"
 
 namespace oasis {
 
-constexpr double kProfileWork = 24;  // about the steps of an exponential
-constexpr double kCopyWork = 16;     // a copied entry, in multiply-adds
+constexpr double kCopyWork = 16;  // a copied entry, in multiply-adds
 
 template <class T>
 class Call {
@@ -30,7 +30,9 @@ class Call {
       const Index first = number * panels.width;
       const Panels<T> panel = panels.column_span(first, panels.width);
       const Matrix<T> part = from.column_span(first, panel.columns);
-      start < 0 ? pack_panel(part, panel) : pack_cholesky(part.transposed(), start + first, panel);
+      if (start < 0) return pack_panel(part, panel);
+      Inverse inverse;
+      pack_cholesky(part.transposed(), start + first, panel, 0, inverse);
     });
     return none();
   }
@@ -122,12 +124,8 @@ class Call {
     parse(arguments, "OOOOnOOOO", &formula, &source, &packed, &target, &counted, &residuals,
           &explained, &peaks, &list);
     const auto x = read(source, "rows", kAny, kAny);
-    const auto kernel = buffers_.kernel<T>(formula, Use::read, code_, x.columns);
-    const auto cholesky = buffers_.panels<T>(packed, "a Cholesky factor", Use::read, code_, kAny);
-    const Index size = cholesky.depth, start = size - cholesky.columns;
-    const bool alike =
-        cholesky.columns == kernel.points.columns && cholesky.width == kernel.points.width;
-    require(alike && start >= 0, "a Cholesky factor", "that does not match the points");
+    Extension<T> job = extension(formula, packed, Use::read, x.columns);
+    const Index size = job.cholesky.depth, start = job.start;
     require(start <= counted && counted <= size, "a first column to count", "that is not new");
     const bool kept = target != Py_None;
     require(kept || start == 0, "no factor", "but only some of its columns to compute");
@@ -145,9 +143,9 @@ class Call {
         stats.peaks = buffers_.vector<double>(peaks, "peaks", Use::write, added);
     }
 
-    const Extension<T> job = {kernel, cholesky, start, counted};
+    job.counted = counted;
     const Needs needs = {moved(x), kWidestPanel, kept && !listed ? 0 : size};
-    const Chunks<T> chunks(x.rows, work(kernel, (start + size) / 2), threads_, needs);
+    const Chunks<T> chunks(x.rows, work(job.kernel, (start + size) / 2), threads_, needs);
     TaskStats task_stats(stats, chunks.tasks(), added);
     chunks.run([&](auto chunk) {
       const Stats own = task_stats.of(chunk.task, chunk.first);
@@ -160,6 +158,51 @@ class Call {
     });
     task_stats.add_up();
     return none();
+  }
+
+  // (kernel, cholesky, stale rows): brings all rows up to date.
+  PyObject* catch_up(PyObject* arguments) {
+    PyObject *formula, *packed, *stale;
+    parse(arguments, "OOO", &formula, &packed, &stale);
+    const auto [job, rows] = stale_rows(formula, packed, stale, Use::read);
+    Search<T>(routines_, job, rows, threads_).catch_up_all();
+    return none();
+  }
+
+  // (kernel, cholesky, stale rows, positions): brings the best rows up to date, and writes where
+  // they are. Returns their number, and the key and position of the cut.
+  PyObject* best_rows(PyObject* arguments) {
+    PyObject *formula, *packed, *stale, *target;
+    Index count;
+    parse(arguments, "OOOnO", &formula, &packed, &stale, &count, &target);
+    const auto [job, rows] = stale_rows(formula, packed, stale, Use::read);
+    Index* const positions = buffers_.vector<Index>(target, "positions", Use::write, count);
+    const Leaders best =
+        Search<T>(routines_, job, rows, threads_).best(AllRows{rows.x.rows}, count, {});
+    const Pool pool(best);
+    for (Index i = 0; i < pool.size; i++) positions[i] = pool[i];
+    return Py_BuildValue("ndn", pool.size, best.cut().key, best.cut().position);
+  }
+
+  // (kernel, cholesky, stale rows, pool's size, rival, tolerable, order): takes a pivot for each
+  // column of the kernel and the factor, which are room. Returns their number, and the floor.
+  PyObject* lazy_pivots(PyObject* arguments) {
+    PyObject *formula, *packed, *stale, *target;
+    Index pool_size;
+    Priority rival;
+    double tolerable;
+    parse(arguments, "OOOn(dn)dO", &formula, &packed, &stale, &pool_size, &rival.key,
+          &rival.position, &tolerable, &target);
+    const auto [job, rows] = stale_rows(formula, packed, stale, Use::write);
+    require(0 < pool_size && pool_size <= rows.x.rows, "a pool", "of the wrong size");
+    const Index limit = job.cholesky.columns;
+    Index* const order = buffers_.vector<Index>(target, "an order", Use::write, limit);
+    auto state = std::make_unique<LazyPivots<T>>(routines_, job, rows, threads_, pool_size, rival,
+                                                 tolerable);
+    const Index taken = take_greedily(*state, rival, limit, order);
+    const double floor = state->floor();
+    state.reset();  // which takes the GIL again
+    return Py_BuildValue("nd", taken, floor);
   }
 
   // (left, right, alpha, lower, total): with `lower`, little is added above the diagonal.
@@ -373,6 +416,37 @@ class Call {
   }
   Matrix<T> written(PyObject* object, const char* name, Index rows, Index columns) {
     return buffers_.matrix<T>(object, name, Use::write, rows, columns);
+  }
+  Extension<T> extension(PyObject* formula, PyObject* packed, Use use, Index features) {
+    const auto kernel = buffers_.kernel<T>(formula, use, code_, features);
+    const auto cholesky = buffers_.panels<T>(packed, "a Cholesky factor", use, code_, kAny);
+    const Index start = cholesky.depth - cholesky.columns;
+    const bool alike =
+        cholesky.columns == kernel.points.columns && cholesky.width == kernel.points.width;
+    require(alike && start >= 0, "a Cholesky factor", "that does not match the points");
+    return {kernel, cholesky, start, start};
+  }
+  // From (x, factor, levels, bounds, residuals, explained, peaks or None, keys).
+  std::pair<Extension<T>, StaleRows<T>> stale_rows(PyObject* formula, PyObject* packed,
+                                                   PyObject* tuple, Use use) {
+    PyObject *source, *target, *levels, *bounds, *residuals, *explained, *peaks, *keys;
+    require(PyTuple_Check(tuple), "stale rows", "that are not a tuple");
+    parse(tuple, "OOOOOOOO", &source, &target, &levels, &bounds, &residuals, &explained, &peaks,
+          &keys);
+    StaleRows<T> rows = {};
+    rows.x = read(source, "rows", kAny, kAny);
+    const Extension<T> job = extension(formula, packed, use, rows.x.columns);
+    const Index count = rows.x.rows, added = job.cholesky.columns;
+    rows.factor = written(target, "a factor", count, job.cholesky.depth);
+    require(gapless(rows.x) && gapless(rows.factor), "rows or a factor", "with gaps");
+    rows.levels = buffers_.vector<Index>(levels, "levels", Use::write, count);
+    rows.bounds = buffers_.vector<double>(bounds, "bounds", Use::write, count);
+    rows.stats.residuals = buffers_.vector<double>(residuals, "residuals", Use::write, count);
+    rows.stats.explained = buffers_.vector<double>(explained, "sums", Use::write, added);
+    if (peaks != Py_None)
+      rows.stats.peaks = buffers_.vector<double>(peaks, "peaks", Use::write, added);
+    rows.keys = buffers_.keys(keys, count);
+    return {job, rows};
   }
   // The scratch space that a row needs for a kernel.
   static Index moved(Matrix<T> x) { return x.columns + kMostAppended; }

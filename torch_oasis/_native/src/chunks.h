@@ -11,6 +11,7 @@
 
 namespace oasis {
 
+constexpr double kProfileWork = 24;  // about the steps of an exponential
 // Starting another thread pays from about this many multiply-adds on.
 constexpr double kWorkPerThread = 2e5;
 
@@ -57,13 +58,26 @@ class Rooms {
   std::vector<std::unique_ptr<T, Free>> owned_;
 };
 
+// Each chunk reads the whole packed side. If that stays in cache, short chunks stay there too.
+template <class T>
+Index suitable_height(Index rows, double work, Needs needs) {
+  const double packed_bytes = work * sizeof(T);
+  const Index for_cache = packed_bytes < 2e5   ? 2
+                          : packed_bytes < 4e6 ? 4
+                                               : kTallestChunk / kRowMultiple;
+  const Index row_bytes = (needs.moved + needs.sums + needs.factor + kSweep) * sizeof(T);
+  const Index for_memory = (8 << 20) / (row_bytes * kRowMultiple);
+  const Index for_balance = divide_up(rows, 8 * kRowMultiple);
+  return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
+}
+
 template <class T>
 class Chunks {
  public:
   // `work` is a row's multiply-adds, which is also the size of the packed side that it reads.
   Chunks(Index rows, double work, Index threads, Needs needs, Index height = 0)
       : rows_(rows),
-        height_(height ? height : suitable_height(rows, work, needs)),
+        height_(height ? height : suitable_height<T>(rows, work, needs)),
         task_rows_(height_ * chunks_in_a_task(rows, work, height_)),
         threads_(std::min(threads_for(work * rows, threads), tasks())),
         rooms_(threads_, height_, needs) {}
@@ -89,16 +103,6 @@ class Chunks {
   }
 
  private:
-  // Each chunk reads the whole packed side. If that stays in cache, short chunks stay there too.
-  static Index suitable_height(Index rows, double work, Needs needs) {
-    const double packed_bytes = work * sizeof(T);
-    const Index for_cache = packed_bytes < 2e5 ? 2 : packed_bytes < 4e6 ? 4 : 8;
-    const Index row_bytes = (needs.moved + needs.sums + needs.factor + kSweep) * sizeof(T);
-    const Index for_memory = (8 << 20) / (row_bytes * kRowMultiple);
-    const Index for_balance = divide_up(rows, 8 * kRowMultiple);
-    return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
-  }
-
   // Tasks are short enough for Ctrl-C and for balance, and long enough to be worth their sums.
   static Index chunks_in_a_task(Index rows, double work, Index height) {
     const double for_time = 8e6 / (work * height), for_balance = rows / (32.0 * height);

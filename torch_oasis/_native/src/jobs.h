@@ -18,7 +18,8 @@ namespace oasis {
 using Index = std::ptrdiff_t;
 
 constexpr Index kCacheLine = 64;
-constexpr Index kRowMultiple = 24;   // the height of every register tile divides it
+constexpr Index kRowMultiple = 24;  // the height of every register tile divides it
+constexpr Index kTallestChunk = 8 * kRowMultiple;
 constexpr Index kWidestPanel = 64;   // entries
 constexpr Index kSweep = 256;        // columns whose sums are held at once, to stay in cache
 constexpr Index kLongestSum = 1024;  // terms taken at once, likewise and to limit round-off
@@ -116,9 +117,15 @@ struct Extension {
 
 // What the columns from `counted` on do to some rows. A null member is not wanted.
 struct Stats {
-  double* residuals;  // for each row, lowered in place
-  double* explained;  // for each column, the sum of its squares
-  double* peaks;      // for each column, the largest residual that it leaves
+  double* residuals;            // for each row, lowered in place
+  double* explained;            // for each column, the sum of its squares
+  double* peaks;                // for each column, the largest residual that it leaves
+  const Index* seen = nullptr;  // for each row, how many of the columns it has already counted
+};
+
+// A row that has seen only the first few of an extension's columns.
+struct Behind {
+  Index position, seen;
 };
 
 constexpr double kSpent = -std::numeric_limits<double>::infinity();  // the key of no row
@@ -150,6 +157,16 @@ struct Keys {
     if (!is_open(i, residual)) return kSpent;
     return weights ? ranking.key(residual, weights[i]) : ranking.key(residual);
   }
+};
+
+// Rows that each account for their own number of landmarks.
+template <class T>
+struct StaleRows {
+  Matrix<T> x, factor;
+  Index* levels;   // for each row, that number
+  double* bounds;  // for each row, its key as of then, or more
+  Stats stats;
+  Keys keys;
 };
 
 // A row's priority as of the first `seen` picks.
@@ -187,6 +204,8 @@ struct Routines {
   void (*extend)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, Stats, Room<T>);
   void (*extend_at)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, const Index* places, Stats,
                     Room<T>);
+  void (*catch_up)(const Extension<T>&, Matrix<T> x, Matrix<T> factor, const Behind* rows,
+                   Index count, Stats, Room<T>);
   void (*multiply)(Matrix<T> left, Panels<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*multiply_flat)(Matrix<T> left, Matrix<T> right, T alpha, Matrix<T> total, Room<T>);
   void (*moments)(Matrix<T> x, const double* shift, Matrix<double> sums);

@@ -50,7 +50,7 @@ Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
   return moved.column_span(0, kernel.points.depth);
 }
 
-// Makes some points the right side of the measure, in the panel that begins at `column`. If the
+// Makes some points the right side of the measure, from `column` on, within one panel. If the
 // measure has terms that cancel, returns the largest size that they have for any of the points.
 template <class T>
 T pack_points(const Kernel<T>& kernel, Matrix<T> points, Index column, Room<T> room) {
@@ -70,7 +70,9 @@ T pack_points(const Kernel<T>& kernel, Matrix<T> points, Index column, Room<T> r
     // A maximum would hide a point's NaN, so that counts as too large.
     largest = size == size ? std::max(largest, size) : std::numeric_limits<T>::infinity();
   }
-  pack_panel(moved.transposed(), kernel.points.column_span(column, moved.rows));
+  const Index lane = column % kernel.points.width;
+  pack_panel(moved.transposed(), kernel.points.column_span(column - lane, lane + moved.rows), T(1),
+             lane);
   return largest;
 }
 

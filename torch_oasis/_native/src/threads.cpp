@@ -1,5 +1,3 @@
-#include <Python.h>
-
 #include "threads.h"
 
 #include <dlfcn.h>
@@ -43,9 +41,9 @@ class Queue {
   }
 
   // Lets threads join, and work until it is time to look for signals.
-  void open() {
+  void open(Clock::time_point pause) {
     joined_ = 0;
-    pause_ = Clock::now() + kBetweenSignalChecks;
+    pause_ = pause;
   }
 
   void join() {
@@ -74,7 +72,6 @@ class Queue {
 void work(void* queue) { static_cast<Queue*>(queue)->join(); }
 
 void work_together(Queue& queue) noexcept {
-  queue.open();
   // The whole team, since asking for fewer makes the runtime end threads that torch must restart.
   if (queue.threads() > 1 && openmp_parallel) return openmp_parallel(work, &queue, 0, 0);
   std::vector<std::thread> others;
@@ -98,13 +95,23 @@ void take_gil(PyThreadState* state) {
 
 }  // namespace
 
-void run_tasks(Index tasks, Index threads, const std::function<void(Index, Index)>& task) {
+Unlocked::Unlocked()
+    : state_(PyEval_SaveThread()), next_check_(Clock::now() + kBetweenSignalChecks) {}
+
+Unlocked::~Unlocked() { take_gil(state_); }
+
+void Unlocked::run_tasks(Index tasks, Index threads,
+                         const std::function<void(Index, Index)>& task) {
   Queue queue(task, tasks, threads);
   while (!queue.done()) {
-    PyThreadState* const state = PyEval_SaveThread();
+    queue.open(next_check_);
     work_together(queue);
-    take_gil(state);
-    if (PyErr_CheckSignals() < 0) throw Raised{};
+    if (Clock::now() < next_check_) continue;
+    take_gil(state_);
+    const bool raised = PyErr_CheckSignals() < 0;
+    state_ = PyEval_SaveThread();
+    if (raised) throw Raised{};
+    next_check_ = Clock::now() + kBetweenSignalChecks;
   }
 }
 

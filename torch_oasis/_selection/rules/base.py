@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._data import Shard
+from ..._native import ColumnStats
 from ..._runtime import memory
 from ..basis import Pivots
 from ..elimination import Elimination, safe_pivot
@@ -35,6 +36,11 @@ class Rule(ABC):
     @abstractmethod
     def extend(self, limit: int) -> None:
         """Add at most `limit` landmarks. Every residual is up to date on entry."""
+
+    def commit(self) -> ColumnStats:
+        """Bring every residual up to date with what `extend` added."""
+        rows = self.state.residuals
+        return rows.advance(self.state.basis, greedy=self.greedy and rows.weights is None)
 
     def open_residuals(self) -> Tensor:
         """This rank's residuals, with zero for rows that are too small to pivot on or weigh 0."""
