@@ -5,6 +5,7 @@ nav:
   - data.md
   - layer.md
   - methods.md
+  - diverse.md
   - ridge.md
   - models.md
   - training.md
@@ -18,6 +19,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/speed.md
       - benchmarks/ranks.md
+      - benchmarks/diverse.md
   - paper.md
   - api.md
   - contributing.md

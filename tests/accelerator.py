@@ -228,6 +228,8 @@ class _Placement(TorchFunctionMode):
     def move(self, tensor, upward, dtype=None, copy=False):
         if self.gpu.holds(tensor) == upward:
             return tensor.to(dtype or tensor.dtype, copy=copy)
+        if not (tensor.requires_grad and torch.is_grad_enabled()):  # vmap refuses `_Transfer`
+            return self.gpu.transfer(tensor, upward, dtype or tensor.dtype)
         return _Transfer.apply(tensor, self.gpu, upward, dtype or tensor.dtype)
 
     def from_data(self, function, name, args, kwargs):
@@ -280,6 +282,8 @@ def _tensors(*values):
 
 def _storage(tensor):
     with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # as under vmap
+            tensor = torch._C._functorch.get_unwrapped(tensor)
         if tensor.layout == torch.sparse_coo:
             tensor = tensor._values()
         elif tensor.layout != torch.strided:

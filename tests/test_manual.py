@@ -26,6 +26,7 @@ EXAMPLES = {
     "cluster_moons": 0.99,
     "cnn_refresh": 0.9,
     "denoise_digits": 0.5,
+    "diverse_sentences": 0.05,
     "novelty": 0.85,
     "plain_loop": 0.88,
     "pretrained": 0.8,

@@ -7,6 +7,7 @@ from ._models.ridge import KernelRidge, KernelRidgeClassifier
 from ._models.seed import SEED
 from ._models.seed.omp import omp
 from ._models.spectral import DiffusionMap, KernelEigen, KernelPCA, SpectralClustering
+from ._selection.batched import select_batched
 from ._selection.error import approximation_error
 from ._selection.farthest import farthest_points
 from ._selection.landmarks import select_landmarks
@@ -31,6 +32,7 @@ __all__ = [
     "kernels",
     "omp",
     "refresh_landmarks",
+    "select_batched",
     "select_landmarks",
 ]
 

@@ -29,6 +29,8 @@ def calls(core):
     expansion = (2, *kernel[1:7], packed(4, 5), np.array([0, 2]))
     stats = ones(7), ones(5), ones(5)
     keys = Keys([1.0] * 4, 0.0, ones(7))
+    centres = [ones((5, 3)), packed(4, 5), ones(3), 1.0, 1.0]
+    sets = [ones((2, 7, 3)), ones((2, 7)), ones((2, 3))]
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
@@ -42,6 +44,9 @@ def calls(core):
         "pivots": [np.eye(7), ones(7), ones((4, 7)), 0, keys, [0.0, 0], np.arange(4)],
         "moments": [x, ones(3), ones((2, 6))],
         "sketch": [kernel, x, ones(7), 1, ones((4, 5)), ones((2, 7)), ones((2, 5))],
+        "lower_distances": [*centres, x, np.arange(7), ones(7), np.zeros(7, np.intp), 0.0],
+        "take_farthest": [x, ones(7), 1.0, 0.0, 0, np.arange(4)],
+        "pivots_in_sets": [*sets, [0, 4, 1.0, 0.0, 1], [1.0] * 6, np.zeros((2, 4), np.intp)],
     }
 
 
@@ -74,13 +79,25 @@ def spoilt(value):
         yield from (value.astype(other) for other in others if other != value.dtype)
 
 
+# Arguments whose last dimension no other argument fixes.
+ANY_LENGTH = {
+    ("lower_distances", 6),
+    ("take_farthest", 0),
+    ("take_farthest", 5),
+    ("pivots_in_sets", 5),
+}
+
+
 @pytest.mark.parametrize("width", WIDTHS)
 def test_each_argument_is_checked(width):
     core = Core(width, torch.float64)
     for name, sound in calls(core).items():
         core.call(name, *sound)
         for i, argument in enumerate(sound):
-            for bad in spoilt(argument):
+            ways = spoilt(argument)
+            if (name, i) in ANY_LENGTH:  # the first way is to shorten it
+                core.call(name, *sound[:i], next(ways), *sound[i + 1 :])
+            for bad in ways:
                 with pytest.raises((ValueError, TypeError)):
                     core.call(name, *sound[:i], bad, *sound[i + 1 :])
 
@@ -113,6 +130,11 @@ def test_each_argument_is_checked(width):
         ("sketch", 3, -1, "outside the sketch"),
         ("sketch", 5, ones((7, 2)).T, "gaps"),
         ("moments", 0, ones((3, 7)).T, "gaps"),
+        ("lower_distances", 6, np.arange(7) + 1, "out of range"),
+        ("lower_distances", 5, ones((3, 7)).T, "gaps"),
+        ("take_farthest", 0, ones((3, 7)).T, "gaps"),
+        ("pivots_in_sets", 0, ones((2, 3, 7)).swapaxes(1, 2), "gaps"),
+        ("pivots_in_sets", 5, np.zeros((2, 8), np.intp), "longer than a set"),
         ("moments", 2, ones((0, 6)), "gaps"),
     ],
 )

@@ -9,6 +9,7 @@ from .fused import ColumnStats, Fused
 from .lazy import StaleRows
 from .pivots import Steps, take_pivots
 from .products import add_both_ways, add_product, column_sums
+from .sets import pivots_in_sets
 
 __all__ = [
     "CANCELLATION",
@@ -26,6 +27,7 @@ __all__ = [
     "column_sums",
     "describe",
     "direct_expansion",
+    "pivots_in_sets",
     "take_farthest",
     "take_pivots",
 ]

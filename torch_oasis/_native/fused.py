@@ -29,6 +29,14 @@ _WORTHWHILE = 0.1  # the share of constant features that repays closing the gaps
 _FIRST_LOOK = 8  # points, which settle that for most data
 
 
+def pair_terms(formula: Formula) -> tuple[int, int, float]:
+    """The measure, profile and gain of a formula, where rows are compared by direct sums."""
+    if formula.profile not in _DISTANCES:
+        return _COSINE if formula.profile == "cosine" else _DOT, _POWER, float(formula.scale)
+    profile, gain = _DISTANCES[formula.profile]
+    return _ABSOLUTE if formula.profile == "laplacian" else _SQUARES, profile, gain
+
+
 class ColumnStats(NamedTuple):
     """What some columns of a factor do to the residuals. All are float64 on a CPU."""
 

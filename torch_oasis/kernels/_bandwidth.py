@@ -134,7 +134,7 @@ class Stationary(BuiltIn):
             self._assign("base", torch.where(spread > 0, spread, 1))  # any serves equal rows
 
     def _spread(self, variance: Tensor) -> Tensor:
-        return (variance.sum() / 2).sqrt()
+        return (variance.sum(-1) / 2).sqrt()
 
     def _arguments(self) -> dict[str, Any]:
         bandwidth = None if self._automatic else self.base.tolist()

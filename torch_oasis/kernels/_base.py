@@ -157,7 +157,8 @@ class Function(Kernel):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         matrix = self.function(x, y)
-        if hasattr(matrix, "to_dense"):  # GPyTorch returns a lazy operator
+        is_dense = isinstance(matrix, Tensor) and matrix.layout == torch.strided
+        if not is_dense and hasattr(matrix, "to_dense"):  # GPyTorch returns a lazy operator
             matrix = matrix.to_dense()
         matrix = torch.as_tensor(matrix, dtype=x.dtype, device=x.device)
         if matrix.shape != (x.shape[0], y.shape[0]):

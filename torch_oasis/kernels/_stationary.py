@@ -98,7 +98,7 @@ class Laplacian(Stationary):
         super().__init__(bandwidth, learnable)
 
     def _spread(self, variance: Tensor) -> Tensor:
-        return variance.sqrt().sum()
+        return variance.sqrt().sum(-1)
 
     def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
         distances = pairwise_sums(y, self._scale(y) if route is None else self._unread_scale(y), 1)

@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include <deque>
+#include <tuple>
 #include <vector>
 
 #include "jobs.h"
@@ -47,6 +48,16 @@ class Buffers {
     require(columns == kAny || found.columns == columns, name, "with the wrong number of columns");
     require(use == Use::read || !overlaps_itself(found), name, "whose entries overlap");
     return found;
+  }
+
+  // Matrices of one shape. Returns the first, their number, and the entries from one to the next.
+  template <class T>
+  std::tuple<Matrix<T>, Index, Index> matrices(PyObject* object, const char* name) {
+    const Py_buffer& view = open<T>(object, name, Use::read, 3);
+    constexpr Index size = sizeof(T);
+    const Matrix<T> first = {static_cast<T*>(view.buf), view.shape[1], view.shape[2],
+                             view.strides[1] / size, view.strides[2] / size};
+    return {first, view.shape[0], view.strides[0] / size};
   }
 
   template <class T>

@@ -1,6 +1,8 @@
 // What Python can call. Each call checks its arguments, and shares the work among threads.
 #pragma once
 
+#include <atomic>
+
 #include "arguments.h"
 #include "chunks.h"
 #include "lazy_pivots.h"
@@ -404,6 +406,52 @@ class Call {
       for (Index j = 0; j < sums.columns; j++) sums.at(i % sums.rows, j) += *part++;
     }
     return none();
+  }
+
+  // (x, weights, scales, kernel, ranking, order): fills each set's row of `order`, to its end with
+  // −1. Returns false if it declines any set.
+  PyObject* pivots_in_sets(PyObject* arguments) {
+    PyObject *source, *marks, *factors, *target;
+    int measure, profile, weighted;
+    double gain, offset;
+    Set<T> first;
+    Ranking& ranking = first.ranking;
+    parse(arguments, "OOO(iiddn)(ddddpd)O", &source, &marks, &factors, &measure, &profile, &gain,
+          &offset, &first.degree, &ranking.scale, &ranking.linear, &ranking.root, &ranking.top,
+          &weighted, &first.floor, &target);
+    require(0 <= measure && measure < int(Measure::count), "a measure", "that it does not know");
+    require(0 <= profile && profile < int(Profile::count), "a profile", "that it does not know");
+    first.measure = Measure(measure);
+    first.profile = Profile(profile);
+    first.gain = gain;
+    first.offset = offset;
+    first.weighted = weighted;
+    Index sets, step;
+    std::tie(first.x, sets, step) = buffers_.matrices<T>(source, "sets");
+    const Index rows = first.x.rows;
+    const auto weights = buffers_.matrix<double>(marks, "weights", Use::read, sets, rows);
+    const auto scales = read(factors, "scales", sets, first.x.columns);
+    const auto order = buffers_.matrix<Index>(target, "an order", Use::write, sets, kAny);
+    const bool whole = gapless(first.x) && gapless(weights) && gapless(scales) && gapless(order);
+    require(whole, "a matrix", "with gaps in its rows");
+    require(order.columns <= rows, "an order", "that is longer than a set");
+    const double work = double(sets) * rows * first.x.columns * order.columns;
+    const Index threads = std::min(threads_for(work, threads_), sets);
+    std::deque<SetMemory<T>> memory;
+    for (Index thread = 0; thread < threads; thread++) memory.emplace_back(rows, order.columns);
+    std::atomic<bool> served = true;
+    run_tasks(sets, threads, [&](Index number, Index thread) {
+      Set<T> set = first;
+      set.x.data += number * step;
+      set.weights = weights.row(number);
+      set.scale = scales.row(number);
+      Index* const own = order.row(number);
+      std::fill_n(own, order.columns, -1);
+      if (routines_.pivots_in_set(set, memory[thread].room(), order.columns, own) < 0) {
+        served = false;
+      }
+    });
+    return PyBool_FromLong(served);
   }
 
  private:

@@ -71,6 +71,32 @@ Index suitable_height(Index rows, double work, Needs needs) {
   return kRowMultiple * std::max<Index>(std::min({for_cache, for_memory, for_balance}), 1);
 }
 
+// The memory behind a `SetRoom`. Most of the factor is never touched, so it is not cleared.
+template <class T>
+class SetMemory {
+ public:
+  SetMemory(Index rows, Index picks)
+      : pitch_(pitch<T>(picks + kCacheLine / sizeof(T))),
+        factor_(new T[rows * pitch_]),
+        residuals_(rows),
+        inverse_lengths_(rows),
+        heap_(rows),
+        pivots_(picks) {}
+
+  SetRoom<T> room() {
+    const Matrix<T> factor = {factor_.get(), Index(heap_.size()), pitch_, pitch_, 1};
+    return {factor, residuals_.data(), inverse_lengths_.data(), heap_.data(), pivots_.data()};
+  }
+
+ private:
+  Index pitch_;
+  std::unique_ptr<T[]> factor_;
+  std::vector<double> residuals_;
+  std::vector<T> inverse_lengths_;
+  std::vector<Candidate> heap_;
+  std::vector<Index> pivots_;
+};
+
 template <class T>
 class Chunks {
  public:

@@ -192,6 +192,31 @@ struct Distances {
 };
 constexpr Index kLoweredRows = 10 * kRowMultiple;  // rows that are lowered together
 
+// One set of a batch, with a kernel that compares its rows by direct sums.
+template <class T>
+struct Set {
+  Matrix<T> x;
+  const double* weights;  // at most 1, and negative for a row that is absent
+  const T* scale;         // of each feature's difference
+  Measure measure;
+  Profile profile;
+  T gain, offset;
+  Index degree;
+  Ranking ranking;
+  bool weighted;
+  double floor;  // the least residual to take, as a share of the largest diagonal entry
+};
+
+// One thread's scratch space for a set. All but the pivots have an entry for each row.
+template <class T>
+struct SetRoom {
+  Matrix<T> factor;  // with a vector to spare at the end of each row
+  double* residuals;
+  T* inverse_lengths;
+  Candidate* heap;
+  Index* pivots;
+};
+
 // Each routine serves one chunk of rows on one thread.
 template <class T>
 struct Routines {
@@ -215,6 +240,7 @@ struct Routines {
                          Index* order);
   void (*sketch)(const Kernel<T>&, Matrix<T> x, const T* signs, Matrix<T> total, Matrix<T> weights,
                  Matrix<T> sums, Room<T>);
+  Index (*pivots_in_set)(const Set<T>&, SetRoom<T>, Index limit, Index* order);
 };
 
 // The code for one vector width.

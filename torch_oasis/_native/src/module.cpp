@@ -105,6 +105,7 @@ PyMethodDef methods[] = {
     OASIS_CALL(lower_distances),
     OASIS_CALL(take_farthest),
     OASIS_CALL(sketch),
+    OASIS_CALL(pivots_in_sets),
     {nullptr, nullptr, 0, nullptr},
 };
 

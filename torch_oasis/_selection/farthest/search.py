@@ -188,7 +188,8 @@ def _pick(
     while len(order) < limit and len(live := _beat(squares, indices, rival).nonzero()[0]):
         best = live[squares[live].argmax()]
         order.append(best)
-        pairs = (rows.take(torch.from_numpy(each)) for each in (live, np.full_like(live, best)))
-        squares[live] = np.minimum(squares[live], squared_distances(*pairs, scale).numpy())
+        others = rows.take(torch.from_numpy(live))
+        centre = rows.take(torch.from_numpy(np.full_like(live, best)))
+        squares[live] = np.minimum(squares[live], squared_distances(others, centre, scale).numpy())
         squares[best] = TAKEN
     return np.array(order, np.intp)
