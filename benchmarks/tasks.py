@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -65,17 +66,57 @@ def pretrained(folder: Path) -> Task:
     top = _Top(model.encoder.layer[-1], model.layernorm)
     model.encoder.layer, model.layernorm = model.encoder.layer[:-1], nn.Identity()
 
-    @torch.no_grad()
-    def tokens(x: Tensor) -> Tensor:
-        images = nn.functional.interpolate(2 * x.view(-1, 1, 28, 28) - 1, 42, mode="bilinear")
-        parts = images.expand(-1, 3, -1, -1).split(100)
-        return torch.cat([model(part).last_hidden_state for part in parts])
-
+    tokens = partial(_tokens, model)
     whole = _stream(folder, nn.Identity)
     sources = (whole.stages[0], 1000), (whole.validation, 500), (whole.test, 2000)
     train, validation, test = ((tokens(x[:n]), y[:n]) for (x, y), n in sources)
     left_out = tokens(whole.left_out[:500])
     return Task(3 * [train], validation, test, lambda: copy.deepcopy(top).train(), left_out, 3e-5)
+
+
+def some_digits(folder: Path, seed: int) -> Task:
+    """Six of the digits, through the CNN."""
+    return some_classes(_mnist(folder, "train", 16000), _mnist(folder, "test"), 6, seed, cnn)
+
+
+def some_letters(folder: Path, seed: int) -> Task:
+    """Eighteen of the letters, through two hidden layers of 128."""
+
+    def perceptron() -> nn.Module:
+        return nn.Sequential(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU())
+
+    whole = letter(folder)
+    return some_classes(whole.stages[0], whole.test, 18, seed, perceptron)
+
+
+def some_classes(
+    train: Rows, test: Rows, count: int, seed: int, encoder: Callable[[], nn.Module] = nn.Identity
+) -> Task:
+    """Eight epochs on at most 8,000 rows of `count` random classes. The others are left out."""
+    numbers = torch.randperm(int(test[1].max()) + 1, generator=torch.Generator().manual_seed(seed))
+
+    def known(x: Tensor, y: Tensor, most: int | None = None) -> Rows:
+        kept = (numbers[y] < count).nonzero()[:most, 0]
+        return x[kept], numbers[y[kept]]
+
+    left_out = test[0][numbers[test[1]] >= count]
+    return Task(8 * [known(*train, 8000)], None, known(*test), encoder, left_out)
+
+
+def embedded(folder: Path) -> list[Rows]:
+    """DINOv2's class tokens for 10,000 training images and 2,000 test images."""
+    from transformers import AutoModel
+
+    model = AutoModel.from_pretrained("facebook/dinov2-small")
+    parts = _mnist(folder, "train", 10000), _mnist(folder, "test", 2000)
+    return [(_tokens(model, x)[:, 0], y) for x, y in parts]
+
+
+@torch.no_grad()
+def _tokens(model: nn.Module, x: Tensor) -> Tensor:
+    images = nn.functional.interpolate(2 * x.view(-1, 1, 28, 28) - 1, 42, mode="bilinear")
+    parts = images.expand(-1, 3, -1, -1).split(100)
+    return torch.cat([model(part).last_hidden_state for part in parts])
 
 
 class _Top(nn.Module):

@@ -65,13 +65,13 @@ class Trial:
 
     def accuracy(self, rows: Rows) -> float:
         """In percent."""
-        return 100 * float((_applied(self.model, rows[0]).argmax(1) == rows[1]).double().mean())
+        return 100 * float((applied(self.model, rows[0]).argmax(1) == rows[1]).double().mean())
 
     def scores(self) -> list[float]:
         """Test accuracy, loss and calibration error, and the AUROC of two scores of novelty."""
         (x, y), (encoder, head) = self.task.test, self.model
-        known = _applied(encoder, x)
-        logits = _applied(head, known)
+        known = applied(encoder, x)
+        logits = applied(head, known)
         confidence, predicted = logits.softmax(1).max(1)
         right = (predicted == y).float()
         bins = (10 * confidence).long().clamp(max=9)
@@ -84,14 +84,14 @@ class Trial:
         if self.task.left_out is None:
             return [math.nan, math.nan]
         encoder, head = self.model
-        encoded = torch.cat([known, _applied(encoder, self.task.left_out)])
+        encoded = torch.cat([known, applied(encoder, self.task.left_out)])
         novel = torch.arange(len(encoded)) >= len(known)
-        by_confidence = roc_auc_score(novel, -_applied(head, encoded).softmax(1).amax(1))
+        by_confidence = roc_auc_score(novel, -applied(head, encoded).softmax(1).amax(1))
         if isinstance(head, nn.Sequential):
-            encoded, head = _applied(head[:-1], encoded), head[-1]
+            encoded, head = applied(head[:-1], encoded), head[-1]
         if not isinstance(head, KernelHead):
             return [by_confidence, math.nan]
-        return [by_confidence, roc_auc_score(novel, _applied(head.layer.residuals, encoded))]
+        return [by_confidence, roc_auc_score(novel, applied(head.layer.residuals, encoded))]
 
 
 def over_seeds(task: Task, head: Head, rate: float, watched: bool = False) -> list[Trial]:
@@ -106,5 +106,5 @@ def at_best_rate(task: Task, head: Head, watched: bool = False) -> list[Trial]:
 
 
 @torch.no_grad()
-def _applied(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def applied(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.cat([function(part) for part in x.split(500)])

@@ -1,33 +1,58 @@
-"""A layer's residuals flag points unlike those it was fitted on. Writes novelty.png."""
+"""A `NoveltyScore` beside a linear head flags digits left out of training. Writes novelty.png."""
 
 import matplotlib.pyplot as plt
 import torch
-from sklearn.datasets import make_moons
+from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
-from torch_oasis import NystromFeatures, kernels
+from torch_oasis import NoveltyScore, refresh_landmarks
 
-points = torch.from_numpy(make_moons(3000, noise=0.06, random_state=0)[0])
-known, held_out, usual = points.split(1000)
-layer = NystromFeatures(2, 60, kernels.Gaussian(0.25)).fit(known)
-threshold = layer.residuals(held_out).quantile(0.99)  # one false alarm in a hundred
 
-corner, size = torch.tensor([-1.6, -1.1]).double(), torch.tensor([4.2, 2.7]).double()
-strays = corner + size * torch.rand(100, 2, generator=torch.Generator().manual_seed(0))
-scores = layer.residuals(torch.cat([usual, strays]))
-print(f"AUROC {roc_auc_score([0] * len(usual) + [1] * len(strays), scores):.3f}")
+class Classifier(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU())
+        self.head = nn.Linear(128, 8)
+        self.novelty = NoveltyScore(128)
 
-steps = torch.linspace(0, 1, 200)
-grid = corner + size * torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)
-field, flagged = layer.residuals(grid), scores[len(usual) :] > threshold
-figure, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
-shade = axes.pcolormesh(*grid.unbind(-1), field, cmap="Oranges", vmin=0, vmax=1, alpha=0.6)
-axes.contour(*grid.unbind(-1), field, [threshold], colors="black", linewidths=0.8)
-axes.scatter(*known.T, s=3, c="grey", label="fitted rows")
-axes.scatter(*layer.landmarks.T, s=18, c="C0", label="landmarks")
-axes.scatter(*strays[flagged].T, marker="x", c="black", label="strays, flagged")
-axes.scatter(*strays[~flagged].T, marker="x", c="C3", label="strays, missed")
-axes.set(aspect="equal", xticks=[], yticks=[])
-figure.colorbar(shade, label="residual", shrink=0.8)
-figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        h = self.encoder(x)
+        return self.head(h), None if self.training else self.novelty(h)
+
+
+torch.manual_seed(0)
+digits = load_digits()
+x = torch.tensor(digits.data / 16).float()
+y = torch.tensor(digits.target)
+train, test = torch.randperm(len(x)).split(1200)
+train = train[y[train] < 8]  # 8 and 9 are left out
+loader = DataLoader(TensorDataset(x[train], y[train]), batch_size=64, shuffle=True)
+
+model = Classifier()
+optimizer = torch.optim.AdamW(model.parameters(), 3e-3)
+for _ in range(20):
+    for inputs, labels in loader:
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(inputs)[0], labels).backward()
+        optimizer.step()
+refresh_landmarks(model, loader)  # once, after training
+
+with torch.no_grad():
+    logits, scores = model.eval()(x[test])
+is_new = y[test] >= 8
+
+figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
+bins = torch.linspace(0, float(scores.max()), 40)
+axes.hist(scores[~is_new], bins, alpha=0.7, label="digits 0 to 7, as in training")
+axes.hist(scores[is_new], bins, alpha=0.7, label="digits 8 and 9, never seen")
+axes.axvline(1, color="black", linewidth=0.8)
+axes.set(xlabel="novelty score", ylabel="test images")
+axes.legend(frameon=False)
 figure.savefig("novelty.png")
+
+flagged = (scores > 1).float()
+print(f"flagged: {flagged[~is_new].mean():.0%} of the known, {flagged[is_new].mean():.0%} of new")
+print(f"AUROC of the head's confidence {roc_auc_score(is_new, -logits.softmax(1).amax(1)):.3f}")
+print(f"AUROC of the novelty score {roc_auc_score(is_new, scores):.3f}")

@@ -3,6 +3,7 @@
 from . import _moved, kernels
 from ._layer.features import NystromFeatures
 from ._layer.head import KernelHead
+from ._models.novelty import NoveltyScore
 from ._models.ridge import KernelRidge, KernelRidgeClassifier
 from ._models.seed import SEED
 from ._models.seed.omp import omp
@@ -24,6 +25,7 @@ __all__ = [
     "KernelPCA",
     "KernelRidge",
     "KernelRidgeClassifier",
+    "NoveltyScore",
     "NystromFeatures",
     "Selection",
     "SpectralClustering",

@@ -27,8 +27,9 @@ class LandmarkRefreshCallback(Schedule, TrainerCallback):
     """Does what `refresh_landmarks` does, on a schedule, with the `Trainer`'s training data.
 
     Unfitted layers are fitted as training begins, ahead of `eval_on_start`. Refreshes come before
-    the first step of an epoch. The schedule is stored in checkpoints, so a resumed run refreshes
-    at the same steps, and on the same rows, as one that never stopped.
+    the first step of an epoch. A `NoveltyScore` is refreshed after the last step instead, ahead of
+    evaluation, and when training ends. The schedule is stored in checkpoints, so a resumed run
+    refreshes at the same steps, and on the same rows, as one that never stopped.
 
     Args:
         every_n_epochs: Epochs between refreshes. None makes only the first fit.
@@ -56,6 +57,18 @@ class LandmarkRefreshCallback(Schedule, TrainerCallback):
         if self._period_is_over(_epochs_over(state), state.global_step):
             with self._loop(args, state, parts) as loop:
                 self._before_step(loop)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        ends_run = control.should_training_stop
+        if ends_run or self._period_is_over(_epochs_over(state), state.global_step):
+            with self._loop(args, state, parts) as loop:
+                self._after_step(loop, ends_run=ends_run)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        if args.load_best_model_at_end:
+            self._scored_step = None  # the weights are those of another step
+        with self._loop(args, state, parts) as loop:
+            self._after_step(loop, ends_run=True)
 
     def on_log(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         # A callback cannot start a record of its own, so the figures join the Trainer's next one.

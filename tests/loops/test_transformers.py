@@ -8,7 +8,7 @@ import pytest
 import torch
 import transformers
 
-from torch_oasis import KernelHead, NystromFeatures, refresh_landmarks
+from torch_oasis import KernelHead, NoveltyScore, NystromFeatures, refresh_landmarks
 from torch_oasis.transformers import LandmarkRefreshCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore:Could not find a config file")
@@ -22,6 +22,18 @@ class Classifier(transformers.BertForSequenceClassification):
     def __init__(self, config):
         super().__init__(config)
         self.classifier = KernelHead(8, 3, 12, learn_landmarks=True)
+
+
+class Scored(Classifier):
+    """It scores what its head is given."""
+
+    def __init__(self, config):
+        super().__init__(config)
+        self.novelty = NoveltyScore(8, 8)
+        self.bert.pooler.register_forward_hook(self.watch)
+
+    def watch(self, module, inputs, output):
+        self.scores = self.novelty(output)
 
 
 def classifier(kind=Classifier):
@@ -140,6 +152,25 @@ def test_a_lora_adapter_keeps_the_head():
     assert torch.equal(
         logits(peft.PeftModel.from_pretrained(classifier(), "adapter")), logits(model)
     )
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_a_score_fits_the_weights_of_every_checkpoint(lora):
+    def build():
+        return (
+            with_lora(classifier(Scored), "classifier", "novelty") if lora else classifier(Scored)
+        )
+
+    def load(path):
+        if lora:
+            return peft.PeftModel.from_pretrained(classifier(Scored), path)
+        return Scored.from_pretrained(path)
+
+    model = build()
+    train(model, LandmarkRefreshCallback(), save_strategy="epoch", max_steps=10)
+    for each in (load("run/checkpoint-4"), load("run/checkpoint-10"), model):
+        logits(each)
+        assert (each.scores - 1).abs().min() < 1e-4  # the row that set the threshold has not moved
 
 
 def test_only_the_copy_that_peft_runs_is_fitted():

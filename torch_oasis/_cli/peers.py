@@ -12,7 +12,7 @@ from sklearn.svm import SVC
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from .. import KernelHead, NystromFeatures, kernels, refresh_landmarks
+from .. import KernelHead, NoveltyScore, NystromFeatures, kernels, refresh_landmarks
 from ..sklearn import KernelRidgeClassifierCV
 
 _LANDMARKS = 1000
@@ -100,14 +100,18 @@ def _heads(train: Labelled, test: Labelled) -> Iterator[str]:
 def _novelty(train: Labelled, test: Labelled) -> Iterator[str]:
     yield "\n" + _line("Spotting a digit left out of training", "mean AUROC")
 
-    def residuals(known: Tensor) -> Any:
-        return NystromFeatures(64, 100).fit(known).residuals(test.x)
+    def ours(known: Tensor) -> Any:
+        return NoveltyScore(64).fit(known)(test.x)
+
+    def nearest(known: Tensor) -> Any:
+        return torch.cdist(test.x, known).amin(1)
 
     def isolation(known: Tensor) -> Any:
         return -IsolationForest(random_state=0).fit(known.numpy()).score_samples(test.x.numpy())
 
     scores = {
-        "residuals from 100 landmarks": residuals,
+        "NoveltyScore": ours,
+        "the nearest of all training rows": nearest,
         "scikit-learn's IsolationForest": isolation,
     }
     for name, score in scores.items():

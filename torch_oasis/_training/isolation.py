@@ -23,11 +23,12 @@ def uses_batch_statistics(model: nn.Module) -> bool:
 
 
 @contextmanager
-def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
+def undisturbed(model: nn.Module, seed: int, *, batch_statistics: bool) -> Iterator[None]:
     """Run the model without dropout, and leave its modes, statistics and random state as found.
 
-    A norm in training mode keeps using the batch's statistics. Its running ones are
-    meaningless before training, and landmarks chosen under them would miss the real inputs.
+    Args:
+        batch_statistics: Whether a norm in training mode keeps using those of the batch, so that
+            a layer gets the inputs that it will train on. Otherwise it uses its running ones.
     """
 
     def hide_statistics(norm: nn.Module, args: Any) -> None:
@@ -47,7 +48,7 @@ def undisturbed(model: nn.Module, seed: int) -> Iterator[None]:
         # to a training step inside the same autocast block.
         stack.callback(torch.clear_autocast_cache)
         for each in model.modules():
-            if isinstance(each, RunningNorm) and each.training:
+            if batch_statistics and isinstance(each, RunningNorm) and each.training:
                 stack.callback(each.register_forward_pre_hook(hide_statistics).remove)
             if isinstance(each, nn.parallel.DistributedDataParallel | nn.DataParallel):
                 # The one would wait for the other ranks, and the other would run copies.

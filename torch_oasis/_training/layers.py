@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._layer import NystromFeatures
 from .._layer.head import KernelHead
+from .._models.novelty import NoveltyScore
 from .._models.seed import SEED
 from .._runtime import checks
 from .._runtime.module import Model
@@ -16,8 +17,8 @@ from .._runtime.precision import HOST
 from .._runtime.wrappers import is_any, unwrapped
 from .parallel import reshard
 
-Layer = KernelHead | NystromFeatures | SEED
-LAYER_KINDS = "KernelHead, NystromFeatures or SEED"
+Layer = KernelHead | NoveltyScore | NystromFeatures | SEED
+LAYER_KINDS = "KernelHead, NoveltyScore, NystromFeatures or SEED"
 Choice = nn.Module | str | Iterable[nn.Module | str] | None
 
 # What PEFT puts in place of one of `modules_to_save`: the original, and a copy for each adapter.
@@ -34,8 +35,20 @@ def capacity(layer: Layer) -> int:
     return layer.num_atoms if isinstance(layer, SEED) else layer.num_landmarks
 
 
+def is_score(layer: Layer) -> bool:
+    """Whether this only watches the model. Nothing is trained on its output."""
+    return isinstance(layer, NoveltyScore)
+
+
+def sample_size(layer: Layer) -> int:
+    """How many rows a refresh takes by default."""
+    return max(4096, (8 if is_score(layer) else 4) * capacity(layer))
+
+
 def blank_output(layer: Layer, x: Tensor) -> Tensor:
     """Zeros in the shape of the layer's output for `x`."""
+    if is_score(layer):
+        return x.new_zeros(x.shape[:-1])
     width = layer.out_features if isinstance(layer, KernelHead) else capacity(layer)
     return torch.zeros(*x.shape[:-1], width, dtype=x.dtype, device=x.device)
 
@@ -117,6 +130,8 @@ def _is_frozen(model: nn.Module, layer: Layer, trained: set[nn.Parameter]) -> bo
     base = cast(Any, model).get_base_model() if is_any(model, "PeftModel") else model
     if base.training and not layer.training:
         return True
+    if is_score(layer):  # no weights depend on its landmarks
+        return False
     around = [each for each in model.modules() if layer in each.modules()]
     for owner in reversed(around):  # from the layer outwards
         if isinstance(owner, Model) and owner is not layer:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._runtime.comm import Comm
 from .._runtime.precision import working
 from .isolation import replaced, training_branches
-from .layers import Layer, all_layers, blank_output
+from .layers import Layer, all_layers, blank_output, is_score
 from .parallel import reshard, sharded_parts
 from .runner import Runner
 
@@ -102,7 +102,8 @@ class Listener:
 
     def _zeros(self, name: str, x: Tensor, **options: Any) -> Tensor:
         """The forward pass of an unfitted layer."""
-        if name not in self._waiting or self._calls.keys() == self._waiting:
+        stays_unfitted = name not in self._waiting and not is_score(self.layers[name])
+        if stays_unfitted or self._calls.keys() == self._waiting:
             self._stop()
         self._gave_zeros = True
         return blank_output(self.layers[name], x)

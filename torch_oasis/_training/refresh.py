@@ -21,18 +21,17 @@ from .layers import (
     Choice,
     Layer,
     all_layers,
-    capacity,
     chosen_layers,
     device_of,
+    is_score,
     left_out_of_adapter,
+    sample_size,
 )
 from .loaders import Sampling
 from .parallel import check_whole_layers, own_group
 from .runner import Runner
 
 Figures = dict[str, float]
-
-_DEFAULT_SAMPLES = 4096
 
 
 def refresh_landmarks(
@@ -48,8 +47,9 @@ def refresh_landmarks(
     group: Group = None,
     seed: int = 0,
 ) -> dict[str, Figures]:
-    """Fit a model's unfitted `KernelHead`, `NystromFeatures` and `SEED`, and refresh the rest.
+    """Fit the layers of a model that have no landmarks yet, and refresh the others.
 
+    It serves `KernelHead`, `NoveltyScore`, `NystromFeatures` and `SEED`.
     The model runs on a sample of the batches, without gradients or dropout. Its modes and running
     statistics, the loader's order and the global random state stay as they were.
 
@@ -65,7 +65,7 @@ def refresh_landmarks(
             counts. By default `"attention_mask"`, if batches have one.
         layers: The modules, or their names, to work on. By default all that are not frozen.
         max_samples: The most rows to choose from, over all ranks. By default 4,096, or four for
-            each landmark if that is more.
+            each landmark if that is more, and eight for each landmark of a `NoveltyScore`.
         optimizers: Their state for learnable landmarks that move is cleared.
         group: The ranks that choose together, which must all make this call. A model inside DDP
             or `fully_shard` brings its own.
@@ -120,20 +120,25 @@ def refresh_layers(
         tolerated: For some layers, a residual on fresh rows up to which they are left alone.
     """
     comm.agree(layers=list(layers))
-    if not layers:
-        return {}
-    model = runner.model
-    _warn_if_unsaved(model, layers)
-    total = max_samples or max(_DEFAULT_SAMPLES, 4 * max(map(capacity, layers.values())))
-    sampling = Sampling(math.ceil(total / comm.size), seed, uses_batch_statistics(model), comm)
+    _warn_if_unsaved(runner.model, layers)
+    own_seed = int(np.random.default_rng([*seed, comm.rank]).integers(2**31))
     figures = {}
-    with undisturbed(model, int(np.random.default_rng([*seed, comm.rank]).integers(2**31))):
-        started = time.perf_counter()
-        for name, sample in _samples(runner, layers, sampling):
-            limit = (tolerated or {}).get(name)
-            figures[name] = _refresh(layers[name], comm, optimizers, limit, *sample)
-            figures[name]["seconds"] = time.perf_counter() - started
+    # Scores come last, and apart. They must see the model as it will be evaluated, and must not
+    # change the sample of a layer that trains.
+    for scores in (False, True):
+        part = {name: layer for name, layer in layers.items() if is_score(layer) == scores}
+        if not part:
+            continue
+        total = max_samples or max(map(sample_size, part.values()))
+        shuffle = not scores and uses_batch_statistics(runner.model)
+        sampling = Sampling(math.ceil(total / comm.size), seed, shuffle, comm)
+        with undisturbed(runner.model, own_seed, batch_statistics=not scores):
             started = time.perf_counter()
+            for name, sample in _samples(runner, part, sampling):
+                limit = (tolerated or {}).get(name)
+                figures[name] = _refresh(part[name], comm, optimizers, limit, *sample)
+                figures[name]["seconds"] = time.perf_counter() - started
+                started = time.perf_counter()
     return figures
 
 

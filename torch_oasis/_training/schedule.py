@@ -10,7 +10,7 @@ from .._runtime import checks
 from .._runtime.comm import Comm
 from .._runtime.storage import FORMAT_VERSION, check_version
 from .batches import Entry, Inputs
-from .layers import LAYER_KINDS, Layer, all_layers, chosen_layers
+from .layers import LAYER_KINDS, Layer, all_layers, chosen_layers, is_score
 from .refresh import refresh_layers
 from .runner import Runner
 
@@ -37,11 +37,17 @@ class Loop(Protocol):
 
 
 class Schedule:
-    """A callback's settings, and its place in the run. The callback's hooks call these methods."""
+    """A callback's settings, and its place in the run. The callback's hooks call these methods.
+
+    Validation and checkpoints come between one period's last step and the next one's first. A
+    layer that trains is refreshed after them, so that they see the landmarks that it was trained
+    with. A `NoveltyScore` is refreshed before them, so that they see one that fits the encoder.
+    """
 
     # Pickles of the first release lack these.
     mask: Entry = None
     layers: list[nn.Module | str] | None = None
+    _scored_step: int | None = None
 
     def __init__(
         self,
@@ -76,6 +82,7 @@ class Schedule:
             "format_version": FORMAT_VERSION,
             "epoch": self._epoch,
             "step": self._step,
+            "scored_step": self._scored_step,
             "residuals": dict(self._residuals),
         }
 
@@ -84,10 +91,13 @@ class Schedule:
         check_version(state_dict["format_version"], f"This {type(self).__name__} state")
         self._epoch = state_dict["epoch"]
         self._step = state_dict["step"]
+        self._scored_step = state_dict.get("scored_step")
         self._residuals = dict(state_dict["residuals"])
 
     def _start_afresh(self) -> None:
-        self._epoch = self._step = 0  # of the last refresh, or of the last check for drift
+        self._epoch = 0  # of the last refresh, or of the last check for drift
+        self._step = 0
+        self._scored_step = None  # the same for the scores
         self._residuals: dict[str, float] = {}  # each layer's, on the rows of its last refresh
 
     def _key(self) -> str:
@@ -115,6 +125,16 @@ class Schedule:
             self._epoch = loop.epoch
             self._step = loop.step
 
+    def _after_step(self, loop: Loop, *, ends_epoch: bool = False, ends_run: bool = False) -> None:
+        """Refresh the scores if a period has ended, or the whole run.
+
+        Args:
+            ends_epoch: Whether an epoch is over that the loop does not count yet.
+        """
+        if ends_run or self._period_is_over(loop.epoch + ends_epoch, loop.step):
+            chosen = self._chosen(loop)
+            self._refresh(loop, {name: each for name, each in chosen.items() if is_score(each)})
+
     def _period_is_over(self, epoch: int, step: int) -> bool:
         if self.every_n_steps is not None:
             return step // self.every_n_steps > self._step // self.every_n_steps
@@ -126,6 +146,8 @@ class Schedule:
         return chosen_layers(loop.model, self.layers, loop.optimizers)
 
     def _refresh(self, loop: Loop, layers: dict[str, Layer]) -> None:
+        if self._scored_step == loop.step:
+            layers = {name: each for name, each in layers.items() if not _is_fitted_score(each)}
         if not layers:
             return
         results = refresh_layers(
@@ -137,6 +159,8 @@ class Schedule:
             seed=[self.seed, loop.step],
             tolerated=self._tolerated(),
         )
+        if any(map(is_score, layers.values())):
+            self._scored_step = loop.step
         for name, figures in results.items():
             if "residual" in figures:
                 self._residuals[name] = figures["residual"]
@@ -148,6 +172,10 @@ class Schedule:
             return {}
         growth = 1 + self.min_drift
         return {name: growth * last + _DRIFT_MARGIN for name, last in self._residuals.items()}
+
+
+def _is_fitted_score(layer: Layer) -> bool:
+    return is_score(layer) and layer.is_fitted
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

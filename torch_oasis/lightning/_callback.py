@@ -18,7 +18,8 @@ class LandmarkRefresh(Schedule, Callback):
     """Does what `refresh_landmarks` does, on a schedule, with the Trainer's training data.
 
     Unfitted layers are fitted before sanity validation. Refreshes come at the start of an epoch
-    or step, so that a checkpoint never pairs new landmarks with an older score.
+    or step, so that a checkpoint never pairs new landmarks with an older metric. A
+    `NoveltyScore` is refreshed at the end instead, ahead of validation, and when training ends.
 
     Args:
         every_n_epochs: Epochs between refreshes. None makes only the first fit.
@@ -59,8 +60,9 @@ class LandmarkRefresh(Schedule, Callback):
         self._before_training(TrainerLoop(trainer))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._step > trainer.global_step:  # the callback has served another Trainer
-            self._epoch = self._step = 0
+        if max(self._step, self._scored_step or 0) > trainer.global_step:
+            self._epoch = self._step = 0  # the callback has served another Trainer
+            self._scored_step = None
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._before_step(TrainerLoop(trainer))
@@ -68,6 +70,15 @@ class LandmarkRefresh(Schedule, Callback):
     def on_train_batch_start(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         # Epochs are checked here too: a run resumed from an epoch's last batch skips that hook.
         self._before_step(TrainerLoop(trainer))
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        ends_epoch = trainer.is_last_batch
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        ends_run = (ends_epoch and last_epoch) or trainer.global_step == trainer.max_steps
+        self._after_step(TrainerLoop(trainer), ends_epoch=ends_epoch, ends_run=ends_run)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._after_step(TrainerLoop(trainer), ends_run=True)  # it may have been stopped early
 
 
 def averages_weights(trainer: Any) -> bool:
