@@ -149,9 +149,42 @@ def test_sparse_tensors_are_valid_even_in_rows_that_end_early():
     assert codes[20:].count_nonzero(1).tolist() == [1, 1, 1, 0]
 
 
-def test_signals_whose_squares_overflow_are_refused():
-    with pytest.raises(ValueError, match="squares overflow"):
-        omp(np.eye(2, dtype="f4"), np.array([[1e20, 1]], "f4"), 1)
+@pytest.mark.parametrize("scale", [1e-30, 1e-25, 1e20, 1e30])
+def test_codes_scale_with_the_rows_and_the_atoms(scale):
+    atoms, signal = torch.eye(3, device="cpu"), torch.tensor([[4.0, 0, -2]], device="cpu")
+    close(omp(atoms, scale * signal, 2) / scale, signal, 1e-5)
+    close(omp(atoms, (scale * signal).to_sparse(), 2) / scale, signal, 1e-5)
+    close(omp(scale * atoms, signal, 2) * scale, signal, 1e-5)
+    close(omp(scale * atoms, scale * signal, 2), signal, 1e-5)
+
+    x = normal(50, 4, dtype=torch.float32)
+    seed = SEED(4, 4).fit(x)
+    close(seed(scale * x) / scale, seed(x), 1e-4)
+    close(seed.reconstruct(scale * x) / scale, x, 1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "cosine", kernels.Polynomial(2, coef0=0)])
+def test_a_fit_on_tiny_rows_is_the_fit_on_ordinary_ones(kernel):
+    x, y = subspaces(each=30)
+    x = (x + 0.3 * normal(120, 40)).float()
+    tiny = x * 2.0**-83
+    expected = SEED(40, 12, 3, kernel=kernel).fit(x, y)
+    seed = SEED(40, 12, 3, kernel=kernel).fit(tiny, y)
+    assert torch.equal(seed.indices, expected.indices)
+    assert torch.equal(seed.atoms, tiny[seed.indices])
+    assert torch.equal(seed.predict(tiny), expected.predict(x))
+    close(seed(tiny), expected(x), 1e-4)
+    close(seed.outlier_scores(tiny), expected.outlier_scores(x), 1e-4)
+
+
+def test_codes_that_the_dtype_cannot_hold_are_refused():
+    atoms = np.eye(2, dtype="f4")
+    for scale in (np.float32(1e-30), np.float32(1e30)):
+        with pytest.raises(ValueError, match="cannot hold the codes; rescale"):
+            omp(atoms * scale, atoms / scale, 1)
+    x = normal(50, 4, dtype=torch.float32)
+    with pytest.raises(ValueError, match="overflows torch.float32; rescale"):
+        SEED(4, 4, kernel="polynomial").fit(x)(x * 1e10)
 
 
 def test_ranks_must_agree_on_the_kernel(ranks):

@@ -31,6 +31,7 @@ def calls(core):
     keys = Keys([1.0] * 4, 0.0, ones(7))
     centres = [ones((5, 3)), packed(4, 5), ones(3), 1.0, 1.0]
     sets = [ones((2, 7, 3)), ones((2, 7)), ones((2, 3))]
+    supports = ones((7, 2), "i8"), ones((7, 2)), ones(7), ones((7, 4))
     return {
         "pack": [ones((3, 5)), packed(3, 5), -1],
         "pack_points": [kernel, ones((5, 3))],
@@ -47,6 +48,8 @@ def calls(core):
         "lower_distances": [*centres, x, np.arange(7), ones(7), np.zeros(7, np.intp), 0.0],
         "take_farthest": [x, ones(7), 1.0, 0.0, 0, np.arange(4)],
         "pivots_in_sets": [*sets, [0, 4, 1.0, 0.0, 1], [1.0] * 6, np.zeros((2, 4), np.intp)],
+        "nearest": [x, packed(4, 5), np.arange(7)],
+        "pursue": [np.eye(3), ones(3), x, ones((7, 3)), 0.0, 0.0, *supports],
     }
 
 
@@ -129,6 +132,10 @@ def test_each_argument_is_checked(width):
         ("sketch", 3, 4, "outside the sketch"),
         ("sketch", 3, -1, "outside the sketch"),
         ("sketch", 5, ones((7, 2)).T, "gaps"),
+        ("nearest", 0, ones((3, 7)).T, "gaps"),
+        ("pursue", 2, ones((3, 7)).T, "gaps"),
+        ("pursue", 6, ones((7, 4), "i8"), "outside the number of atoms"),
+        ("pursue", 6, ones((7, 0), "i8"), "outside the number of atoms"),
         ("moments", 0, ones((3, 7)).T, "gaps"),
         ("lower_distances", 6, np.arange(7) + 1, "out of range"),
         ("lower_distances", 5, ones((3, 7)).T, "gaps"),

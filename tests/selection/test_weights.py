@@ -12,6 +12,7 @@ from torch_oasis._native.core import VARIABLE
 
 X = normal(3000, 3)
 KERNEL = kernels.Gaussian(0.8)
+OTHER_RULES = ["uniform", "rpcholesky", "trace", "supervised", "leverage", "farahat", "kmeans"]
 WEIGHTS = normal(3000, seed=1).exp() * (torch.arange(3000) % 3 > 0)
 
 
@@ -122,7 +123,7 @@ def test_across_ranks(ranks, expected, cuts):
         ([1, 1], "oasis", r"^weights has shape \(2,\), but the data has 3 rows"),
         (np.ones((3, 2)), "oasis", r"^weights has shape \(3, 2\)"),
         ([0, 0, 0], "oasis", "^weights is zero for every row"),
-        ([1, 2, 3], "trace", 'method="trace" takes no weights'),
+        *(([1, 2, 3], each, f'method="{each}" takes no weights') for each in OTHER_RULES),
     ],
 )
 def test_bad_weights_are_refused(weights, method, message):

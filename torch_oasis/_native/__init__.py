@@ -10,17 +10,21 @@ from .lazy import StaleRows
 from .pivots import Steps, take_pivots
 from .products import add_both_ways, add_product, column_sums
 from .sets import pivots_in_sets
+from .nearest import Nearest
+from .pursuit import Supports, pursue
 
 __all__ = [
     "CANCELLATION",
     "ColumnStats",
     "Formula",
     "Fused",
+    "Nearest",
     "PackedCentres",
     "Panels",
     "Profile",
     "StaleRows",
     "Steps",
+    "Supports",
     "add_both_ways",
     "add_product",
     "bit_sums",
@@ -28,6 +32,7 @@ __all__ = [
     "describe",
     "direct_expansion",
     "pivots_in_sets",
+    "pursue",
     "take_farthest",
     "take_pivots",
 ]

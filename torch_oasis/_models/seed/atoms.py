@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._data import Shard, one_hot
 from ...kernels import Kernel
-from .omp import Pursuit
+from .pursuit import Pursuit
 
 # How many other rows code each atom, to give it an outlier score.
 _OTHER_ROWS = 512

@@ -7,7 +7,7 @@ from ..._runtime.linalg import inverse_lengths
 from ..._runtime.precision import full_precision, widest
 from ..._selection.centroids import Assignment
 from ..clustering import fit_centroids, top_eigenpairs, unit_rows
-from .omp import Codes
+from .codes import Codes
 
 _TILE = 4096
 

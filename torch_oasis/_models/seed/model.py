@@ -25,7 +25,9 @@ from ...kernels._dot import Normalised
 from ...kernels._names import KernelLike, as_kernel
 from .atoms import atom_labels, atom_scores, match_slots
 from .coclustering import cocluster
-from .omp import Codes, Pursuit
+from .coder import Coder
+from .codes import Codes
+from .scaling import RescaledRows, homogeneity, rescaled
 
 
 class SEED(RemembersColumns, Refreshable):
@@ -143,11 +145,12 @@ class SEED(RemembersColumns, Refreshable):
             raise RuntimeError("The atoms have no labels; call fit(x, targets) before predict.")
         given = self._admit(x, finite=True)
         members, classes = one_hot(self.labels, Comm())
-        gram, labels = self._gram(self.atoms), []
-        for pursuit, products, energies in self._tiles(given):
-            codes = pursuit(products, _bounded(energies))
+        coder = self._coder(given)
+        labels = []
+        for products, energies, _ in coder.tiles(given.source):
+            codes = coder.pursuit(products, energies)
             own = members[codes.atoms] * codes.values[:, :, None]  # (n, sparsity, classes)
-            inner = gram[codes.atoms[:, :, None], codes.atoms[:, None]].to(own.dtype)
+            inner = coder.gram[codes.atoms[:, :, None], codes.atoms[:, None]]
             pull = 2 * products.gather(1, codes.atoms)[:, :, None]
             with full_precision(own.device):
                 explained = (own * (pull - inner @ own)).sum(1)
@@ -187,7 +190,8 @@ class SEED(RemembersColumns, Refreshable):
     def _compute(self, shard: Shard, refresh: bool) -> Fit:
         """oASIS on rows of unit length. A refresh puts each atom where the most similar one was."""
         options = Options(self.num_atoms)
-        selection = choose_landmarks(shard, Normalised(self.kernel), options).selection
+        safe = shard.with_rows(RescaledRows(shard.rows, homogeneity(self.kernel)))
+        selection = choose_landmarks(safe, Normalised(self.kernel), options).selection
         if not selection.rank:
             raise ValueError("Every row is zero, so there are no atoms; pass other data.")
         cosine = selection.kernel
@@ -197,18 +201,21 @@ class SEED(RemembersColumns, Refreshable):
         slots = torch.arange(selection.rank, device=self._device)
         error = 0.0
         if refresh and self.is_fitted:
-            similarity = cosine(selection.landmarks, self.atoms).abs() * (self.indices >= 0)
+            cosines = cosine(selection.landmarks, self._rescaled(self.atoms))
+            similarity = cosines.abs() * (self.indices >= 0)
             slots, error = match_slots(shard.comm.broadcast(similarity))
-        atoms = selection.landmarks[:1].repeat(self.num_atoms, 1)  # for the unused slots
-        atoms[slots] = selection.landmarks
+        rows = shard.look_up(chosen, shard.rows.take).to_dense()
+        atoms = rows[:1].repeat(self.num_atoms, 1)  # for the unused slots
+        atoms[slots] = rows
         indices = torch.full_like(self.indices, -1)
         indices[slots] = chosen
+        scores = atom_scores(safe, cosine, self._rescaled(atoms), chosen, self.sparsity, self.tol)
 
         state = {
             "atoms": atoms,
             "indices": indices,
             "labels": atom_labels(shard, indices.where(indices >= 0, chosen[0])),
-            "atom_scores": atom_scores(shard, cosine, atoms, chosen, self.sparsity, self.tol),
+            "atom_scores": scores,
             "_column_names": shard.column_names,
         }
         report = Report(selection.rank, float(selection.trace_errors[-1]), error)
@@ -219,7 +226,8 @@ class SEED(RemembersColumns, Refreshable):
         return len(self.labels) > 0  # a refresh must renew the atoms' labels
 
     def _drift(self, x: Tensor) -> Tensor:
-        return unexplained_trace(Normalised(self.kernel), self.atoms[self.indices >= 0], x)
+        atoms = self._rescaled(self.atoms[self.indices >= 0])
+        return unexplained_trace(Normalised(self.kernel), atoms, self._rescaled(x))
 
     def _after_change(self) -> None:
         self.kernel._follow(self.atoms.dtype)
@@ -244,34 +252,27 @@ class SEED(RemembersColumns, Refreshable):
             raise self._unfitted()
         return admit(x, self.in_features, self.atoms.device, self._column_names, finite=finite)
 
-    def _gram(self, atoms: Tensor) -> Tensor:
-        used = self.indices >= 0
-        return self.kernel(atoms, atoms) * (used[:, None] & used)
+    def _coder(self, given: Input) -> Coder:
+        # A copy, since a refresh may write to the atoms before the backward pass.
+        atoms = self.atoms.to(working(given.source.dtype, self.atoms.dtype), copy=True)
+        return Coder(self.kernel, atoms, self.sparsity, self.tol, self.indices >= 0)
 
     def _encode(self, given: Input) -> Codes:
-        tiles = self._tiles(given)
-        return Codes.join(pursuit(products, energies) for pursuit, products, energies in tiles)
+        return self._coder(given).encode(given.source)
 
-    def _tiles(self, given: Input) -> Iterator[tuple[Pursuit, Tensor, Tensor]]:
-        """The coder, with each tile's products with the atoms and its squared lengths."""
-        device, source = self.atoms.device, given.source
-        atoms = self.atoms.to(working(source.dtype, self.atoms.dtype), copy=True)
-        with full_precision(device):
-            pursuit = Pursuit(self._gram(atoms), self.sparsity, self.tol)
-            kernel = self.kernel._bind(atoms)
-        for tile in pursuit.tiles(source):
-            with full_precision(device):
-                tile = tile.to(device, atoms.dtype)
-                products, energies = kernel(tile), self.kernel.diag(tile)
-            yield pursuit, products, energies
+    def _rescaled(self, x: Tensor) -> Tensor:
+        """Rows in the same directions of the feature space, at lengths that are safe to square."""
+        return rescaled(x, homogeneity(self.kernel))[0]
 
     def _left_out(self, given: Input) -> Iterator[tuple[Codes, Tensor]]:
         """Each tile's codes without the atoms that equal their row, and a mask of those atoms.
 
         The codes are those of rows and atoms of unit length.
         """
-        for pursuit, products, energies in self._tiles(given):
-            scales = inverse_lengths(_bounded(energies))[:, None]
+        coder = self._coder(given)
+        pursuit = coder.pursuit
+        for products, energies, _ in coder.tiles(given.source):
+            scales = inverse_lengths(energies)[:, None]
             cosines = products * pursuit.scales * scales
             own = cosines.abs() > 1 - 64 * torch.finfo(cosines.dtype).eps
             codes = pursuit(products, energies, own)
@@ -292,9 +293,3 @@ class SEED(RemembersColumns, Refreshable):
     def _arguments(self) -> dict[str, Any]:
         names = ("in_features", "num_atoms", "sparsity", "tol", "kernel")
         return {name: getattr(self, name) for name in names}
-
-
-def _bounded(energies: Tensor) -> Tensor:
-    """Refuse rows whose squares overflow, since their codes would be zero whatever they hold."""
-    decidable(energies[:, None])
-    return energies

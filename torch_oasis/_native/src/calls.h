@@ -454,6 +454,59 @@ class Call {
     return PyBool_FromLong(served);
   }
 
+  // (x, table, labels)
+  PyObject* nearest(PyObject* arguments) {
+    PyObject *source, *packed, *target;
+    parse(arguments, "OOO", &source, &packed, &target);
+    const auto x = read(source, "rows", kAny, kAny);
+    const auto table = buffers_.panels<T>(packed, "a table", Use::read, code_, x.columns + 1);
+    const auto labels = buffers_.vector<Index>(target, "labels", Use::write, x.rows);
+    require(gapless(x), "rows", "with gaps");
+    const Needs needs = {table.depth, table.columns};
+    const double work = double(table.depth) * round_up(table.columns, table.width);
+    Chunks<T>(x.rows, work, threads_, needs).run([&](auto chunk) {
+      routines_.nearest(chunk.of(x), table, labels + chunk.first, chunk.room);
+    });
+    return none();
+  }
+
+  // (gram, scales, products, allowed or None, enough, noise, atoms, values, left, inverses)
+  PyObject* pursue(PyObject* arguments) {
+    PyObject *gram, *scales, *products, *allowed, *atoms, *values, *left, *inverses;
+    double enough, noise;
+    parse(arguments, "OOOOddOOOO", &gram, &scales, &products, &allowed, &enough, &noise, &atoms,
+          &values, &left, &inverses);
+    Pursuit<T> job = {};
+    job.products = read(products, "products", kAny, kAny);
+    const Index rows = job.products.rows, size = job.products.columns;
+    job.gram = read(gram, "a Gram matrix", size, size);
+    job.scales = buffers_.vector<T>(scales, "scales", Use::read, size);
+    if (allowed != Py_None) job.allowed = read(allowed, "a mask", rows, size);
+    job.enough = T(enough);
+    job.noise = T(noise);
+    job.atoms = buffers_.matrix<Index>(atoms, "atoms", Use::write, rows, kAny);
+    const Index most = job.atoms.columns;
+    require(0 < most && most <= size, "a sparsity", "outside the number of atoms");
+    job.values = written(values, "values", rows, most);
+    job.inverses = written(inverses, "inverses", rows, most * most);
+    job.left = buffers_.vector<T>(left, "squared norms", Use::write, rows);
+    for (const Matrix<T>& each : {job.gram, job.products, job.allowed, job.values, job.inverses}) {
+      require(gapless(each), "a matrix", "with gaps in its rows");
+    }
+
+    // A row's cost varies with its support, so each is a task. Its atoms are kept in a private
+    // copy, where no other thread can change them before they are used as indices.
+    const Index threads = threads_for(double(rows) * size * most * most, threads_);
+    const Rooms<T> rooms(threads, kPursuitRows, {size});
+    const Index stride = pitch<Index>(most + kCacheLine);
+    std::vector<Index> supports(threads * stride);
+    run_tasks(rows, threads, [&](Index row, Index thread) {
+      const Matrix<T> room = {rooms[thread].moved, kPursuitRows, size, pitch<T>(size), 1};
+      routines_.pursue(job, row, room, supports.data() + thread * stride);
+    });
+    return none();
+  }
+
  private:
   template <class Entry>
   static bool gapless(Matrix<Entry> matrix) {

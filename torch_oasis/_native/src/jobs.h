@@ -217,6 +217,20 @@ struct SetRoom {
   Index* pivots;
 };
 
+// Sparse codes of some rows, from their products with the atoms. Nothing has gaps.
+template <class T>
+struct Pursuit {
+  Matrix<T> gram;   // of the atoms at length 1
+  const T* scales;  // the atoms' inverse lengths
+  Matrix<T> products;
+  Matrix<T> allowed;  // null, or 0 for each atom that a row must not use and 1 for the others
+  T enough, noise;    // relative to a row's squared norm: where it may stop, and its round-off
+  Matrix<Index> atoms;
+  Matrix<T> values, inverses;  // zero at the start; each row's inverse factor is flattened
+  T* left;                     // each row's squared norm, which becomes that of its residual
+};
+constexpr Index kPursuitRows = 2;  // of scratch space
+
 // Each routine serves one chunk of rows on one thread.
 template <class T>
 struct Routines {
@@ -241,6 +255,8 @@ struct Routines {
   void (*sketch)(const Kernel<T>&, Matrix<T> x, const T* signs, Matrix<T> total, Matrix<T> weights,
                  Matrix<T> sums, Room<T>);
   Index (*pivots_in_set)(const Set<T>&, SetRoom<T>, Index limit, Index* order);
+  void (*nearest)(Matrix<T> x, Panels<T> table, Index* labels, Room<T>);
+  void (*pursue)(const Pursuit<T>&, Index row, Matrix<T> room, Index* support);
 };
 
 // The code for one vector width.

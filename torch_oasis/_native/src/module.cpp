@@ -106,6 +106,8 @@ PyMethodDef methods[] = {
     OASIS_CALL(take_farthest),
     OASIS_CALL(sketch),
     OASIS_CALL(pivots_in_sets),
+    OASIS_CALL(nearest),
+    OASIS_CALL(pursue),
     {nullptr, nullptr, 0, nullptr},
 };
 

@@ -11,6 +11,8 @@
 #include "farthest.h"
 #include "sketch.h"
 #include "sets.h"
+#include "largest.h"
+#include "pursuit.h"
 // clang-format on
 
 // out = K(x, points).
@@ -110,4 +112,4 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 }
 
 template <class T>
-constexpr Routines<T> kRoutines = {pack_points<T>, values<T>, expand_directly<T>, expand<T>, extend<T>, extend_at<T>, catch_up<T>, multiply<T>, multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>, sketch<T>, pivots_in_set<T>};
+constexpr Routines<T> kRoutines = {pack_points<T>, values<T>, expand_directly<T>, expand<T>, extend<T>, extend_at<T>, catch_up<T>, multiply<T>, multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>, sketch<T>, pivots_in_set<T>, nearest<T>, pursue<T>};

@@ -6,6 +6,9 @@ from ..state import SelectionState
 from .base import Rule, pool_bytes
 
 _ITERATIONS = 10
+# The share of the k-means loss that a costly iteration must remove for another to follow. The
+# kernel's error falls several times more slowly than that loss.
+_LEAST_GAIN = 0.03
 
 
 class KMeans(Rule):
@@ -17,7 +20,10 @@ class KMeans(Rule):
     def __init__(self, state: SelectionState) -> None:
         super().__init__(state)
         centroids = seed_centroids(state.shard, state.basis.capacity, state.random())
-        centroids, _ = lloyd(state.shard, centroids, _ITERATIONS)
+        # An iteration costs about this share of computing the features, and must repay it.
+        width = state.shard.rows.width
+        cost = width / (width + state.basis.capacity / 2)
+        centroids, _ = lloyd(state.shard, centroids, _ITERATIONS, _LEAST_GAIN * cost)
         self._centroids = centroids.to_sparse() if state.shard.rows.is_sparse else centroids
 
     @classmethod
