@@ -12,16 +12,20 @@ from sklearn.datasets import load_digits
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_oasis._models.ridge import budget, candidates, read_ridge
-from torch_oasis._models.ridge import search as searching
+from torch_oasis._models.ridge import budget, read_ridge, tuning
 from torch_oasis._models.ridge.search import search
 from torch_oasis._runtime.module import write_model
 from torch_oasis.sklearn import KernelRidgeClassifierCV, KernelRidgeCV
 
 
+def small_batches(patch):
+    patch.setattr(tuning, "_BATCH_ROWS", 150)
+    patch.setattr(tuning, "_COMPARED_ROWS", 250)
+
+
 @pytest.fixture(autouse=True)
-def _small_rounds(monkeypatch):
-    monkeypatch.setattr(searching, "_ROUNDS", (150, 250, 400))
+def _small_batches(monkeypatch):
+    small_batches(monkeypatch)
 
 
 def ripple(n, seed=0):
@@ -33,7 +37,8 @@ def ripple(n, seed=0):
 
 @parametrize_with_checks([KernelRidgeCV(), KernelRidgeClassifierCV()])
 def test_scikit_learns_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(candidates, "_MOVES", ((0, -1),))  # they fit some hundreds of times
+    monkeypatch.setattr(tuning, "_STEPS", 4)  # they fit some hundreds of times
+    monkeypatch.setattr(tuning, "_MORE_STEPS", 2)
     check(estimator)
 
 
@@ -44,7 +49,7 @@ def test_scales_and_irrelevant_columns_are_found():
     assert abs(model.best_score_ - model.score(new, truth)) < 0.03
     reach = model.bandwidth_ / x.std(0)
     assert reach[0] < reach[1] < min(reach[2:])
-    assert set(pd.DataFrame(model.cv_results_).kernel) == set(candidates.FAMILIES)
+    assert model.kernel_ in set(pd.DataFrame(model.cv_results_).kernel)
     mean, deviation = model.predict(new, return_std=True)
     assert 0.9 < np.mean(abs(truth - mean) < 1.96 * deviation) < 0.99
 
@@ -92,7 +97,7 @@ def test_three_ranks_choose_as_one_does(ranks, exact_up_to):
 
     def run(rows, group=None):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(searching, "_ROUNDS", (100, 150, 200))
+            small_batches(patch)
             patch.setattr(budget, "_EXACT_UP_TO", exact_up_to)
             patch.setattr(budget, "LANDMARKS", 40)
             found = search(x[rows], y[rows] > 0, classify=True, group=group)

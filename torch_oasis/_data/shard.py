@@ -17,7 +17,7 @@ from .columns import Names
 from .gate import Form, open_source
 from .moments import moments
 from .rows import Rows, in_memory
-from .targets import Needs, join_targets, join_weights
+from .targets import Needs, join_groups, join_targets, join_weights
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Shard:
     targets: Tensor | None = None  # int64 labels, or values in the device's widest dtype
     target_dtype: torch.dtype = torch.float32  # the narrowest that keeps the values' precision
     weights: Tensor | None = None  # (n,), in the device's widest dtype
+    groups: Tensor | None = None  # (n,) int64 labels of rows that validation keeps together
     column_names: Names = None
     form: Form = Form()  # noqa: RUF009
 
@@ -78,6 +79,7 @@ def open_shard(
     needs: Needs = None,
     weights: Any = None,
     weights_name: str = "sample_weight",
+    groups: Any = None,
     names: Names = None,
     width: int | None = None,
     dtype: torch.dtype = torch.float32,
@@ -91,6 +93,7 @@ def open_shard(
         needs: The targets that are needed, if any. A loader's `(x, y)` batches can supply them.
         weights: A weight for each row, in any form that targets may take.
         weights_name: What errors call them.
+        groups: A label for each row, as a number or text.
         names: The columns of an earlier fit, which those of a table are matched to.
         width: The width that the rows must have, if it is known.
         dtype: The precision to work in.
@@ -102,10 +105,10 @@ def open_shard(
     rows = source.rows
     if width is not None and rows.count:
         checks.width(rows.width, width)
-    host, weighted = socket.gethostname(), weights is not None
+    host = socket.gethostname()
     own = [rows.count, rows.width, rows.is_sparse, rows.dtype.itemsize, source.names]
-    everyone = comm.gather_json([*own, weighted, host])
-    counts, widths, layouts, sizes, headers, with_weights, hosts = zip(*everyone, strict=True)
+    everyone = comm.gather_json([*own, weights is not None, groups is not None, host])
+    counts, widths, layouts, sizes, headers, weighted, grouped, hosts = zip(*everyone, strict=True)
     filled = [rank for rank, count in enumerate(counts) if count]
     if not filled or not any(widths[rank] for rank in filled):
         raise ValueError(
@@ -122,15 +125,19 @@ def open_shard(
         nothing = torch.zeros(0, width, device=device)
         rows = in_memory(nothing.to_sparse() if is_sparse else nothing)
     double = widen and any(sizes[rank] == 8 for rank in filled)
-    rows.dtype, rows.device = working(dtype, widest(device) if double else dtype), device
+    rows.dtype = working(dtype, widest(device) if double else dtype)
+    rows.device = device
     if memory_limit is None:
         memory_limit = memory.default_limit(device, hosts.count(host))
     mean, variance = moments(rows, comm)
-    offset, total = sum(counts[: comm.rank]), sum(counts)
+    offset = sum(counts[: comm.rank])
+    total = sum(counts)
     shard = Shard(rows, comm, offset, total, mean, variance, memory_limit, held_bytes, opened_at)
     if needs:
         targets, target_dtype = join_targets(targets, needs, source, device, comm)
         shard = replace(shard, targets=targets, target_dtype=target_dtype)
-    if comm.common(f"{weights_name} given", {rank: with_weights[rank] for rank in filled}):
+    if comm.common(f"{weights_name} given", {rank: weighted[rank] for rank in filled}):
         shard = replace(shard, weights=join_weights(weights, weights_name, source, device, comm))
+    if comm.common("groups given", {rank: grouped[rank] for rank in filled}):
+        shard = replace(shard, groups=join_groups(groups, source, device))
     return replace(shard, column_names=names, form=source.form)

@@ -1,5 +1,6 @@
-"""Targets and sample weights: converted as rows are, lined up with them, and checked."""
+"""Targets, sample weights and groups: converted as rows are, lined up with them, and checked."""
 
+import hashlib
 import numbers
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -57,6 +58,30 @@ def join_weights(
     if not any(positive for (positive,) in comm.exchange([bool(weights.any())])):
         raise ValueError(f"{name} is zero for every row; give some row a positive weight.")
     return move(weights, device, widest(device))
+
+
+def join_groups(groups: Any, source: Source, device: torch.device) -> Tensor:
+    """This rank's `(n,)` group labels as int64. Equal labels give equal numbers on all ranks."""
+    if not source.rows.count:
+        return torch.zeros(0, dtype=torch.int64, device=device)
+    labels = np.asarray(groups.detach().to(HOST) if isinstance(groups, Tensor) else groups)
+    if labels.dtype.kind not in "biu":
+        cells = labels.ravel().tolist()
+        codes = {label: _group_code(label) for label in set(cells)}
+        labels = np.array([codes[label] for label in cells], np.int64).reshape(labels.shape)
+    lined_up = _lined_up(labels.astype(np.int64), source, "groups")
+    if lined_up.numel() != len(lined_up):
+        raise ValueError(f"groups has shape {labels.shape}; pass one label for each row.")
+    return lined_up.reshape(-1).to(device)
+
+
+def _group_code(label: Any) -> int:
+    if label is None or str(label) in ("NaT", "<NA>") or label != label:
+        raise ValueError("groups has a gap; give each such row a label, or one of its own.")
+    if isinstance(label, int | float) and abs(label) < _BEYOND_INT64 and label % 1 == 0:
+        return int(label)
+    digest = hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)
 
 
 def _as_weights(given: Any, name: str, source: Source) -> Tensor:

@@ -163,6 +163,7 @@ class NystromFeatures(LayerForward):
             needs=needs,
             targets=data.targets,
             weights=data.weights,
+            groups=data.groups,
             names=self._column_names if match_columns else None,
             width=self.in_features,
             dtype=self.landmarks.dtype,

@@ -23,6 +23,7 @@ class Data(NamedTuple):
     rows: Any
     targets: Any = None
     weights: Any = None
+    groups: Any = None
 
 
 class Report(NamedTuple):

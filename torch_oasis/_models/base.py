@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._data import Input, Needs, RemembersColumns, Shard, admit
+from .._data.derived import Subset
 from .._layer import Data, Fit, Fittable, NystromFeatures
 from .._layer.compute import select_for
 from .._runtime import memory
@@ -43,6 +44,11 @@ class Features(NamedTuple):
             return ((span, self.kept[span]) for span in spans(len(self.kept), _RUN // 8))
         return ((span, tile) for span, _, tile in self.map.tiles(self.shard.rows))
 
+    def subset(self, positions: Tensor) -> "Features":
+        """Those of this rank's rows at ascending positions."""
+        shard = self.shard.with_rows(Subset(self.shard.rows, positions))
+        return self._replace(shard=shard, kept=None if self.kept is None else self.kept[positions])
+
     def times(self, weight: Tensor) -> Tensor:
         """Φ · weight."""
         return self.map.then(weight).of(self.shard.rows)
@@ -66,12 +72,14 @@ class Features(NamedTuple):
             dtype: That of the products. By default it is float64 on the CPU alone, where that
                 costs only twice as much. Long sums are always in the widest dtype.
         """
-        rows, m = self.shard.rows, self.width
+        rows = self.shard.rows
+        m = self.width
         dtype = dtype or (widest(rows.device) if rows.device.type == "cpu" else rows.dtype)
         size = m + (0 if beside is None else beside.shape[1])
         total = memory.zeros(size, size, widest(rows.device), rows.device)
         recent = memory.zeros(size, size, dtype, rows.device)
-        room, summed = recent[:0], 0
+        room = recent[:0]
+        summed = 0
         for span, tile in self.tiles():
             room = room if len(tile) <= len(room) else recent.new_empty(len(tile), size)
             block = room[: len(tile)]
@@ -131,10 +139,15 @@ class OnFeatures(RemembersColumns, Fittable):
             features = Features(shard, layer._map(shard.rows.dtype), layer.rank)
         else:
             state, features = _select(layer, shard, self._reads_features)
-        for name, value in self._solve(features).items():
+        return Fit(state | self._stored(self._solve(features), shard))
+
+    def _stored(self, solved: dict[str, Tensor], shard: Shard) -> State:
+        """The model's own state in the form in which it is kept."""
+        state: State = {"_column_names": shard.column_names}
+        for name, value in solved.items():
             narrow = value.is_floating_point() and name not in self._own_precision
             state[name] = value.to(shard.rows.dtype) if narrow else value
-        return Fit(state | {"_column_names": shard.column_names})
+        return state
 
     def _solve(self, features: Features) -> dict[str, Tensor]:
         """The model's own state, from the features of the rows."""
@@ -160,7 +173,8 @@ class OnFeatures(RemembersColumns, Fittable):
 
     def _trimmed(self) -> dict[str, Tensor]:
         """Matrices with a row for each feature, without the zeros of the layer's unused slots."""
-        used, parts = self.layer.rank, {}
+        used = self.layer.rank
+        parts = {}
         for name, tensor in self.named_buffers(recurse=False):
             by_feature = tensor.ndim == 2 and len(tensor) == self.layer.num_landmarks
             if by_feature and used < len(tensor) and not tensor[used:].any():

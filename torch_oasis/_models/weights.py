@@ -14,7 +14,8 @@ def as_repeated(shard: Shard) -> tuple[Shard, Tensor | None]:
 
     If any rows were dropped, it also returns the former global indices of the rest.
     """
-    comm, weights = shard.comm, shard.weights
+    comm = shard.comm
+    weights = shard.weights
     assert weights is not None
     mean, variance = moments(shard.rows, comm, weights)
     shard = replace(shard, mean=mean, variance=variance)
@@ -29,5 +30,6 @@ def as_repeated(shard: Shard) -> tuple[Shard, Tensor | None]:
         total=sum(counts),
         targets=None if shard.targets is None else shard.targets[positions],
         weights=weights[positions],
+        groups=None if shard.groups is None else shard.groups[positions],
     )
     return rest, comm.gather(positions + shard.offset)

@@ -13,7 +13,10 @@ from .exact import direct_rows
 LANDMARKS = 2000  # with no time budget
 ROWS_PER_LANDMARK = 20  # among which landmarks are chosen
 _EXACT_UP_TO = 100_000  # rows, with no time budget
-_FEWEST_LANDMARKS, _MOST_LANDMARKS = 32, 8000
+_FEWEST_LANDMARKS = 32
+_MOST_LANDMARKS = 8000
+_AMPLE_ROWS = 200  # for each landmark; further rows lower the error by less than 0.5%
+_SELECTION = 8  # the work of choosing among some rows, over that of fitting them
 _ITERATIONS = 25
 
 
@@ -27,7 +30,7 @@ class _Costs(NamedTuple):
 
     @property
     def kernel_value(self) -> float:
-        return 2 * self.d + 100
+        return 8 * self.d + 200  # two terms and a trend
 
     def exact_work(self) -> float:
         entries = self.n**2 / 2
@@ -41,34 +44,53 @@ class _Costs(NamedTuple):
         """The rows twice, the preconditioner, and scratch space."""
         return self.n * (2 * self.d + 4096 / self.ranks) + 1e8
 
-    def landmark_work(self, m: int) -> float:
-        """Features and their Gram matrix, and then its eigenvectors."""
-        rows = (self.n + ROWS_PER_LANDMARK * m) / self.ranks
+    def landmark_work(self, m: int, count: int) -> float:
+        """Selection, the features of `count` rows and their Gram matrix, and its eigenvectors."""
+        rows = (count + _SELECTION * min(self.n / 2, ROWS_PER_LANDMARK * m)) / self.ranks
         return 1.5 * rows * m * (self.kernel_value + 2 * m) + 60 * m**3
 
 
-def affordable_landmarks(shard: Shard, seconds: float) -> int | None:
-    """How many landmarks to use, or None for the whole kernel. All ranks get the same answer."""
-    rows, n, timed = shard.rows, shard.total, seconds < math.inf
-    own_work = _pace(shard) * max(seconds, 0) if timed else math.inf
+class Plan(NamedTuple):
+    """The most landmarks to use, or None for the whole kernel; and the rows to fit."""
+
+    landmarks: int | None
+    rows: int
+
+
+def plan(shard: Shard, total: int, seconds: float) -> Plan:
+    """For `total` distinct rows. All ranks get the same answer.
+
+    When time is short, more landmarks on fewer rows predict better than the reverse, as long as
+    each landmark keeps some hundreds of rows.
+    """
+    rows = shard.rows
+    is_timed = seconds < math.inf
+    own_work = _pace(shard) * max(seconds, 0) if is_timed else math.inf
     own = [shard.memory_limit / rows.dtype.itemsize, rows.entries_per_row, own_work]
     rooms, entries, works = zip(*shard.comm.gather_json(own), strict=True)
-    costs, work = _Costs(n, max(entries), shard.comm.size, min(rooms)), min(works)
-    exact_fits = n <= direct_rows(shard) or costs.exact_numbers() <= costs.room
-    if exact_fits and (costs.exact_work() <= work if timed else n <= _EXACT_UP_TO):
-        return None
-    m = min(n, _MOST_LANDMARKS if timed else LANDMARKS)
+    costs = _Costs(total, max(entries), shard.comm.size, min(rooms))
+    work = min(works)
+    exact_fits = total <= direct_rows(shard) or costs.exact_numbers() <= costs.room
+    if exact_fits and (costs.exact_work() <= work if is_timed else total <= _EXACT_UP_TO):
+        return Plan(None, total)
+
+    m = min(total, _MOST_LANDMARKS if is_timed else LANDMARKS)
     while m > _FEWEST_LANDMARKS:
-        if costs.landmark_work(m) <= work and m * (20 * m + 6 * rows.width) <= costs.room:
+        is_in_time = costs.landmark_work(m, min(total, _AMPLE_ROWS * m)) <= work
+        if is_in_time and m * (20 * m + 6 * rows.width) <= costs.room:
             break
         m = m * 4 // 5
-    return m
+    count = total
+    while count > _AMPLE_ROWS * m and costs.landmark_work(m, count) > work:
+        count = count * 9 // 10
+    return Plan(m, count)
 
 
 def _pace(shard: Shard) -> float:
     """Operations a second."""
     tile = torch.ones(1024, 1024, dtype=shard.rows.dtype, device=shard.rows.device)
-    total, best = torch.zeros_like(tile), math.inf
+    total = torch.zeros_like(tile)
+    best = math.inf
     for _ in range(3):
         started = time.perf_counter()
         add_gram(total, tile)

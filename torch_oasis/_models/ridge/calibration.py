@@ -1,14 +1,18 @@
 """Probabilities, error bars and scores, from predictions for rows that the fit did not see."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._runtime.devices import factorise
 from .problem import HeldOut
 
-_SHARPEST = 200.0  # a temperature at which scores of ±1 are certainties many times over
+_SHARPNESS = (1e-3, 200.0)  # at the upper end, scores of ±1 are certainties many times over
+_LEVEL_PRIOR = 0.1  # the precision, in observations, with which a level is expected to be 0
 _STEPS = 50
+_LEAD = 1e-4  # by which the predicted class's logit exceeds any other
 _EVIDENCE = 6.0  # twice the log-likelihood by which another noise level must beat alpha's
 
 
@@ -17,38 +21,105 @@ def choices(scores: Tensor, multilabel: bool) -> Tensor:
     return torch.stack([-scores, scores], -1) if multilabel else scores[:, None]
 
 
-def sharpness(held: HeldOut, multilabel: bool) -> Tensor:
-    """For each question, the factor for which softmax(factor × scores) has the least log loss.
+class Calibration(NamedTuple):
+    """Logits are sharpness × scores + levels: temperature scaling with a bias for each class.
 
-    This is temperature scaling (Guo et al., arXiv:1706.04599), which keeps the order of the
-    classes. The answers are smoothed by one imagined row, so that the factor stays finite.
+    See Alexandari, Kundaje and Shrikumar, arXiv:1901.06852.
     """
-    scores, answers = choices(held.predictions, multilabel), _answers(held, multilabel)
-    wanted = held.mean((answers * scores).sum(-1))
-    factor = scores.new_ones(scores.shape[1])
-    for _ in range(_STEPS):  # Newton's method on a convex loss, in steps of at most a doubling
-        chances = (factor[:, None] * scores).softmax(-1)
-        expected = (chances * scores).sum(-1)
-        curvature = held.mean((chances * (scores - expected[..., None]).square()).sum(-1))
-        step = (wanted - held.mean(expected)) / curvature.clamp(min=1e-30)
-        last, factor = factor, (factor + step).clamp(factor / 2, 2 * factor).clamp(1e-3, _SHARPEST)
-        if ((factor - last).abs() <= 1e-6 * last).all():
+
+    sharpness: Tensor  # (1,), or for a multi-label fit (t,)
+    levels: Tensor  # (t,)
+
+    def logits(self, scores: Tensor) -> Tensor:
+        """For `(n, t)` scores."""
+        return self.sharpness * scores + self.levels
+
+    def probabilities(self, scores: Tensor) -> Tensor:
+        """`(n, t)`. Where the levels would favour another class, the best score draws level."""
+        multilabel = len(self.sharpness) > 1
+        logits = choices(self.logits(scores), multilabel)
+        best = choices(scores, multilabel).argmax(-1, keepdim=True)
+        rival = logits.scatter(-1, best, -math.inf).amax(-1, keepdim=True)
+        chances = logits.scatter(-1, best, logits.gather(-1, best).maximum(rival + _LEAD))
+        chances = chances.softmax(-1)
+        return chances[..., 1] if multilabel else chances[:, 0]
+
+
+def calibrate(held: HeldOut, multilabel: bool) -> Calibration:
+    """The calibration with the least log loss, by Newton's method.
+
+    The sharpness stays positive: where there is nothing to learn, leaving a row out lowers its own
+    class's score, and a negative one would take that for skill.
+    """
+    loss = _LogLoss(held, multilabel)
+    questions, answers = loss.scores.shape[1:]
+    point = loss.scores.new_zeros(questions, 1 + answers)  # the sharpness, and then the levels
+    point[:, 0] = 1
+    value = loss(point)
+    length = torch.ones_like(value)
+    for _ in range(_STEPS):
+        step = loss.newton_step(point)
+        if step.abs().max() < 1e-9:
             break
-    return factor
+        trial = point + length[:, None] * step
+        trial[:, 0].clamp_(*_SHARPNESS)
+        trial_value = loss(trial)
+        is_better = trial_value <= value + 1e-12
+        point = torch.where(is_better[:, None], trial, point)
+        value = torch.where(is_better, trial_value, value)
+        length = torch.where(is_better, (2 * length).clamp(max=1), length / 4)
+    levels = (point[:, 2] - point[:, 1]) / 2 if multilabel else point[0, 1:]
+    return Calibration(point[:, 0], levels)
+
+
+class _LogLoss:
+    """For each question, as a function of its sharpness and levels."""
+
+    def __init__(self, held: HeldOut, multilabel: bool) -> None:
+        self.scores = choices(held.predictions, multilabel)
+        self._answers = _answers(held, multilabel)
+        self._held = held
+        self._prior = _LEVEL_PRIOR / held.observations
+
+    def __call__(self, point: Tensor) -> Tensor:
+        surprise = -(self._answers * self._logits(point).log_softmax(-1)).sum(-1)
+        return self._held.mean(surprise) + self._prior / 2 * point[:, 1:].square().sum(1)
+
+    def newton_step(self, point: Tensor) -> Tensor:
+        """A sharpness that presses against a limit stays there."""
+        mean = self._held.mean
+        chances = self._logits(point).softmax(-1)
+        excess = chances - self._answers
+        slope = mean((excess * self.scores).sum(-1))
+        lowest, highest = _SHARPNESS
+        is_free = torch.where(slope > 0, point[:, 0] > lowest, point[:, 0] < highest)
+        level_slopes = mean(excess) + self._prior * point[:, 1:]
+        gradient = torch.cat([(slope * is_free)[:, None], level_slopes], 1)
+
+        centred = self.scores - (chances * self.scores).sum(-1, keepdim=True)
+        shares = self._held.weights / self._held.weights.sum()
+        hessian = point.new_zeros(*point.shape, point.shape[1])
+        hessian[:, 0, 0] = mean((chances * centred.square()).sum(-1)) + self._prior / highest**2
+        hessian[:, 0, 1:] = hessian[:, 1:, 0] = mean(chances * centred) * is_free[:, None]
+        overlaps = torch.einsum("nqa,nqb->qab", shares[:, None, None] * chances, chances)
+        hessian[:, 1:, 1:] = (mean(chances) + self._prior).diag_embed() - overlaps
+        return -factorise(torch.linalg.solve, hessian, gradient[..., None])[..., 0]
+
+    def _logits(self, point: Tensor) -> Tensor:
+        return point[:, :1] * self.scores + point[:, 1:]
 
 
 def brier_score(held: HeldOut, multilabel: bool) -> float:
     """The squared error of the calibrated probabilities: like the error rate, but less noisy."""
-    scaled = sharpness(held, multilabel)[:, None] * choices(held.predictions, multilabel)
-    errors = scaled.softmax(-1) - _answers(held, multilabel)
+    logits = calibrate(held, multilabel).logits(held.predictions)
+    errors = choices(logits, multilabel).softmax(-1) - _answers(held, multilabel)
     return float(held.mean(errors.square().sum(-1)).mean())
 
 
 def accuracy(held: HeldOut, multilabel: bool) -> Tensor:
     """The share of rows whose labels are all right."""
-    given, true = (
-        choices(each, multilabel).argmax(-1) for each in (held.predictions, held.targets)
-    )
+    given = choices(held.predictions, multilabel).argmax(-1)
+    true = choices(held.targets, multilabel).argmax(-1)
     return held.mean((given == true).all(-1).to(held.weights.dtype))
 
 
@@ -83,6 +154,7 @@ def error_bars(held: HeldOut, noise: float, prior: float) -> Tensor:
 
 
 def _answers(held: HeldOut, multilabel: bool) -> Tensor:
+    """The true answers, smoothed by one imagined row so that the sharpness stays finite."""
     answers = (choices(held.targets, multilabel) > 0).to(held.weights.dtype)
     imagined = 1 / (held.observations + 1)
     return answers * (1 - imagined) + imagined / answers.shape[-1]

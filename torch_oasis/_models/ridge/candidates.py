@@ -1,134 +1,193 @@
-"""Kernels, bandwidths and penalties, compared by leave-one-out on a sample of the rows."""
+"""Kernels, bandwidths and penalties, compared on rows left out of a sample."""
 
 import math
+import time
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..._data import in_memory
 from ..._runtime.comm import Comm
-from ..._runtime.precision import HOST
-from ...kernels import Gaussian, Kernel, Laplacian, Matern
-from .direct import Direct, kernel_matrix, precise
-from .problem import HeldOut, Problem
+from ...kernels import Kernel
+from ...kernels._expansion import Columns
+from ...kernels._names import named_kernel
+from ...kernels._tabular import Tabular, Warp
+from .direct import Direct
+from .likelihood import LEAST_PENALTY, Settings
+from .problem import HeldOut
+from .sample import Sample, batch
 
-FAMILIES: dict[str, Callable[[Any], Kernel]] = {
-    "gaussian": Gaussian,
-    "matern12": partial(Matern, nu=0.5),
-    "laplacian": Laplacian,
-}
 # Steps in octaves of the bandwidth and decades of the penalty. A wider kernel wants less penalty.
 _MOVES = ((-1, 0), (1, 0), (0, -1), (0, 1), (1, -1), (-1, 1))
-_OCTAVES, _DECADES = (-7, 4), (-6, 3)
+PENALTY_MOVES = ((0, -1), (0, 1))
+_OCTAVES = (-7, 4)
+_DECADES = (math.log10(LEAST_PENALTY), 4)
 _GAIN = 0.003  # the share of the loss that a step must save
+_SINGLE_FROM = 1e-2  # the penalty from which float32 is precise enough for a comparison
+_IGNORED = 1e18  # the bandwidth of a constant column
+
+
+class Family(Protocol):
+    """Kernels that differ by one factor on their bandwidths."""
+
+    @property
+    def name(self) -> str:
+        """That of the kernel, or of its largest term."""
+
+    @property
+    def scaling(self) -> str:
+        """The columns' units, in that term."""
+
+    def bandwidth(self, factor: float) -> Tensor:
+        """One, or one for each feature, in the units of the rows as they are given."""
+
+    def kernel(self, factor: float) -> Kernel:
+        """With its bandwidths multiplied by `factor`."""
+
+
+class Plain:
+    """One bandwidth on the rows as they are given, for columns of one kind such as pixels."""
+
+    scaling = "plain"
+
+    def __init__(self, name: str, sample: Sample) -> None:
+        self.name = name
+        deviations = sample.deviations
+        spread = deviations.sum() if name == "laplacian" else deviations.norm() / 2**0.5
+        self._bandwidth = spread if spread > 0 else torch.ones_like(spread)
+        if not (sample.points.is_sparse or deviations.all()):
+            self._bandwidth = torch.where(deviations > 0, self._bandwidth, _IGNORED)
+
+    def bandwidth(self, factor: float) -> Tensor:
+        return self._bandwidth * factor
+
+    def kernel(self, factor: float) -> Kernel:
+        return named_kernel(self.name, bandwidth=self.bandwidth(factor))
+
+
+class Term(NamedTuple):
+    """A kernel, and the columns as it sees them."""
+
+    name: str
+    scaling: str
+    warp: Warp
+
+
+class Learned:
+    """A sum of terms and a trend, with learned settings."""
+
+    def __init__(self, terms: list[Term], settings: Settings) -> None:
+        self.terms = terms
+        self.settings = settings
+        self._largest = int(settings.amplitudes.argmax())
+        self.name, self.scaling, _ = terms[self._largest]
+
+    def bandwidth(self, factor: float) -> Tensor:
+        """The distance over which a column's coordinate rises by 1, on average."""
+        knots, heights, _ = self.terms[self._largest].warp
+        per_unit = (knots[:, -1] - knots[:, 0]) / (heights[:, -1] - heights[:, 0])
+        bandwidths = per_unit * self.settings.bandwidths[self._largest] * factor
+        return bandwidths.nan_to_num(_IGNORED, _IGNORED)
+
+    def kernel(self, factor: float) -> Kernel:
+        bandwidths, amplitudes, trend, _ = self.settings
+        warps = {
+            term.name: term.warp.times(1 / (factor * each))
+            for term, each in zip(self.terms, bandwidths, strict=True)
+        }
+        return Tabular.of(warps, amplitudes, trend.flatten() * factor**2)
+
+    def largest_term(self) -> "Learned":
+        """Without the other terms, and so cheaper."""
+        own = slice(self._largest, self._largest + 1)
+        bandwidths, amplitudes, trend, alpha = self.settings
+        share = float(amplitudes[own])
+        rest = Settings(bandwidths[own], amplitudes[own] / share, trend[own] / share, alpha / share)
+        return Learned(self.terms[own], rest)
 
 
 class Candidate(NamedTuple):
     """A point of the search."""
 
-    kernel: str
-    scaling: str  # the columns' units
-    octave: float  # the bandwidth is 2^octave times the automatic one
-    decade: float  # the penalty is 10^decade times the weight of an observation
+    family: Family
+    octave: float  # its bandwidths are multiplied by 2^octave
+    decade: float  # the penalty is 10^decade for an observation of weight 1
+
+    def kernel(self) -> Kernel:
+        """A new instance."""
+        return self.family.kernel(2.0**self.octave)
 
 
 class Trials:
-    """Scores candidates on the first `rows` of a sample, and remembers them.
+    """Scores candidates on so many `rows` of a sample, and remembers them.
 
     Args:
-        variance: That of each column, over all rows.
         loss: What is to be least.
-        out_of_time: Whether to stop improving candidates.
+        most_rows: Those whose kernel matrix fits in memory.
+        deadline: By `time.perf_counter`, after which candidates are no longer improved.
+        comm: Every rank does the same work, and takes the first rank's figures.
     """
 
     def __init__(
         self,
-        points: Tensor,
-        problem: Problem,
-        variance: Tensor,
+        sample: Sample,
         loss: Callable[[HeldOut], float],
+        most_rows: int,
+        seed: int,
+        deadline: float,
         comm: Comm,
-        out_of_time: Callable[[], bool],
     ) -> None:
-        self._points, self._problem, self._variance = in_memory(points), problem, variance
-        self._loss, self._comm, self.out_of_time = loss, comm, out_of_time
-        self._matrix: tuple[Any, Tensor] | None = None
-        self._unit = float(problem.weights.sum() / problem.copies.sum())
+        self.sample = sample
+        self.most_rows = min(most_rows, len(sample.points))
+        self.seed = seed
+        self.comm = comm
+        self._deadline = deadline
         self.losses: dict[tuple[Candidate, int], float] = {}
-        # Columns that vary only by round-off must not be magnified.
-        self._varies = variance > torch.finfo(torch.float32).eps ** 4 * variance.max()
-        self.units = {"plain": variance.new_ones(())}
-        if not points.is_sparse and self._varies.sum() > 1:
-            self.units["standardised"] = torch.where(self._varies, variance.sqrt(), 1)
+        self._loss = loss
+        self._matrix: tuple[Any, Tensor] | None = None
 
-    def bandwidth(self, candidate: Candidate) -> float | list[float]:
-        """One number, or one for each column."""
-        units = self.units[candidate.scaling]
-        spreads = self._variance.sqrt() / units
-        automatic = spreads.sum() if candidate.kernel == "laplacian" else spreads.norm() / 2**0.5
-        return (units * (float(automatic) or 1) * 2**candidate.octave).to(HOST).tolist()
+    def out_of_time(self) -> bool:
+        """The same on all ranks."""
+        is_timed = self._deadline < math.inf
+        return is_timed and self.comm.gather_json(time.perf_counter() > self._deadline)[0]
 
-    def kernel(self, candidate: Candidate) -> Kernel:
-        """The candidate's kernel."""
-        return FAMILIES[candidate.kernel](self.bandwidth(candidate)).to(self._variance.device)
-
-    def alpha(self, candidate: Candidate) -> float:
-        """The candidate's penalty."""
-        return self._unit * 10**candidate.decade
+    def held_out(self, candidate: Candidate, rows: int) -> HeldOut:
+        """The predictions with each row or group left out in turn."""
+        rows = min(rows, self.most_rows)
+        points, problem = batch(self.sample.points, self.sample.problem, rows, self.seed)
+        alpha = 10**candidate.decade
+        key = (candidate._replace(decade=0), rows)  # the matrix serves every penalty
+        if self._matrix is None or self._matrix[0] != key:
+            self._matrix = key, Columns(candidate.kernel(), points)(points)
+        matrix = self._matrix[1]
+        if alpha >= _SINGLE_FROM * float(matrix.diagonal().mean()):
+            matrix = matrix.float()
+        return Direct(matrix, problem.weights, alpha).solve(problem).held_out
 
     def loss(self, candidate: Candidate, rows: int) -> float:
-        """The loss with each row left out in turn. The first rank's figure holds for all."""
+        """That of `held_out`."""
+        rows = min(rows, self.most_rows)
         if (candidate, rows) not in self.losses:
-            problem = self._first(rows)[1]
-            loss = self._loss(self._system(candidate, rows).solve(problem).held_out)
-            loss = self._comm.gather_json(loss)[0]
+            loss = self.comm.gather_json(self._loss(self.held_out(candidate, rows)))[0]
             self.losses[candidate, rows] = loss if math.isfinite(loss) else math.inf
         return self.losses[candidate, rows]
 
-    def improve(self, best: Candidate, rows: int, step: float) -> Candidate:
+    def improve(
+        self, best: Candidate, rows: int, step: float, moves: tuple[tuple[int, int], ...] = _MOVES
+    ) -> Candidate:
         """Pattern search (Hooke and Jeeves, 1961): keep going where the last step gained."""
-        moves, failures = list(_MOVES), 0
+        failures = 0
         while failures < len(moves) and not self.out_of_time():
             wider, smoother = moves[0]
             near = best._replace(
                 octave=min(max(best.octave + step * wider, _OCTAVES[0]), _OCTAVES[1]),
                 decade=min(max(best.decade + step * smoother, _DECADES[0]), _DECADES[1]),
             )
-            if self.loss(near, rows) < (1 - _GAIN) * self.loss(best, rows):
-                best, failures = near, 0
+            if self.loss(best, rows) * (1 - _GAIN) > self.loss(near, rows):
+                best = near
+                failures = 0
             else:
-                moves, failures = [*moves[1:], moves[0]], failures + 1
+                moves = (*moves[1:], moves[0])
+                failures += 1
         return best
-
-    def learn_relevance(self, candidate: Candidate, rows: int) -> None:
-        """Add units in which a fit's gradient is about as steep along every column.
-
-        Columns that the targets ignore then hardly count. It is one diagonal step of the
-        recursive feature machine (Radhakrishnan et al., arXiv:2212.13881).
-        """
-        kernel, (points, problem) = self.kernel(candidate), self._first(rows)
-        weight = self._system(candidate, rows).solve(problem).weight
-        points = precise(kernel, points)
-        squares = torch.zeros_like(self._variance)
-        with torch.enable_grad():
-            x = points.clone().requires_grad_()
-            for column in (kernel(x, points) @ weight).sum(0):
-                (gradient,) = torch.autograd.grad(column, x, retain_graph=True)
-                squares += problem.weights @ gradient.square()
-        effects = self._comm.broadcast((squares * self._variance).sqrt())
-        shares = (effects / effects.mean()).nan_to_num(1) + 0.05
-        self.units["relevance"] = self.units["standardised"] / shares
-
-    def _first(self, rows: int) -> tuple[Tensor, Problem]:
-        positions = torch.arange(rows, device=self._variance.device)
-        return self._points.take(positions), self._problem.take(positions)
-
-    def _system(self, candidate: Candidate, rows: int) -> Direct:
-        points, problem = self._first(rows)
-        key = (candidate._replace(decade=0), rows)  # the matrix serves every penalty
-        if self._matrix is None or self._matrix[0] != key:
-            self._matrix = key, kernel_matrix(self.kernel(candidate), points)
-        return Direct(self._matrix[1], problem.weights, self.alpha(candidate))

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ..._data import Rows
-from ..._runtime.linalg import invert, product
+from ..._runtime.linalg import add_gram, invert, product, symmetric
 from ..._runtime.precision import widest
 from ...kernels import Kernel
 from ...kernels._expansion import Columns
 from ...kernels._feature_map import FeatureMap
-from .problem import Problem, Solution, left_out
+from .problem import HeldOut, Problem, Solution, left_out
 
 _ATTEMPTS = 8
 
@@ -30,7 +30,8 @@ def inverse_factor(matrix: Tensor, alpha: float) -> tuple[Tensor, float]:
 
     The matrix is overwritten.
     """
-    diagonal, limits = matrix.diagonal().clone(), torch.finfo(matrix.dtype)
+    diagonal = matrix.diagonal().clone()
+    limits = torch.finfo(matrix.dtype)
     least = max(16 * limits.eps * float(diagonal.abs().max()), limits.tiny**0.5)
     alpha = max(alpha, least)
     for _ in range(_ATTEMPTS):
@@ -38,41 +39,76 @@ def inverse_factor(matrix: Tensor, alpha: float) -> tuple[Tensor, float]:
         cholesky, failed = torch.linalg.cholesky_ex(matrix)
         if not failed:
             return invert(cholesky), alpha
-        alpha, least = alpha + 16 * least, 16 * least
+        least *= 16
+        alpha += least
     raise ValueError(
         "The kernel matrix has NaN or is not positive semidefinite; check the kernel, or raise "
         "alpha."
     )
 
 
+def within_groups(precision: Tensor, groups: Tensor) -> Tensor:
+    """The inverse of the blocks of `precision` that lie within the groups."""
+    root, _ = inverse_factor(precision * (groups[:, None] == groups), 0.0)
+    return gram(root)
+
+
+def gram(matrix: Tensor) -> Tensor:
+    """matrixᵀ matrix."""
+    total = matrix.new_zeros(matrix.shape[1], matrix.shape[1])
+    add_gram(total, matrix)
+    return symmetric(total)
+
+
 class Direct:
-    """The system (S K S + alpha I) u = S (y − bias), where S² holds the weights."""
+    """The system (S K S + alpha I) u = S (y − bias), where S² holds the weights, all positive.
+
+    Its solution is u = P S y, where the *precision* P is the inverse of that matrix, less the
+    part that the intercept takes.
+    """
 
     def __init__(self, matrix: Tensor, weights: Tensor, alpha: float) -> None:
-        self._scales = scales = weights.sqrt()
-        self._inverse, self._alpha = inverse_factor((matrix * scales).mul_(scales[:, None]), alpha)
-        self._constant = self._inverse @ scales  # the intercept's column, whitened
+        self._scales = weights.sqrt().to(matrix.dtype)
+        scaled = (matrix * self._scales).mul_(self._scales[:, None])
+        self._inverse, self._alpha = inverse_factor(scaled, alpha)
+        self._constant = self._inverse @ self._scales  # the intercept's column, whitened
 
     def solve(self, problem: Problem) -> Solution:
-        """The weights of the rows, with each left out in turn."""
-        inverse, constant, scales = self._inverse, self._constant, self._scales[:, None]
-        whitened = product(inverse, scales * problem.targets)
-        precision = constant.square().sum()
-        bias = constant @ whitened / precision
+        """The weights of the rows, and the errors when each row or group is left out in turn."""
+        constant = self._constant
+        scales = self._scales[:, None]
+        whitened = product(self._inverse, scales * problem.targets.to(scales.dtype))
+        bias = constant @ whitened / constant.square().sum()
         whitened -= torch.outer(constant, bias)
-        solution = product(inverse.T, whitened)
-        diagonal = inverse.norm(dim=0).square() - (constant @ inverse).square() / precision
-        live = problem.weights.nonzero()[:, 0]
-        errors, leverages = self._alpha * solution / scales, 1 - self._alpha * diagonal
-        held = left_out(problem.take(live), errors[live], leverages[live], self._alpha)
-        return Solution(self._alpha, scales * solution, bias, held)
+        solution = product(self._inverse.T, whitened)
+        return Solution(self._alpha, scales * solution, bias, self._held_out(problem, solution))
+
+    def precision(self) -> Tensor:
+        """All of P."""
+        taken = self._taken_by_intercept()
+        return gram(self._inverse).addr_(taken, taken, alpha=-1)
+
+    def _taken_by_intercept(self) -> Tensor:
+        return self._constant @ self._inverse / self._constant.norm()
+
+    def _held_out(self, problem: Problem, solution: Tensor) -> HeldOut:
+        alpha = self._alpha
+        scales = self._scales[:, None]
+        if problem.groups is None:
+            diagonal = self._inverse.norm(dim=0).square() - self._taken_by_intercept().square()
+            return left_out(problem, alpha * solution / scales, 1 - alpha * diagonal, alpha)
+        # A group that is left out has the errors B⁻¹ u, with covariance B⁻¹, for its block B of P.
+        covariance = within_groups(self.precision(), problem.groups)
+        variances = (covariance.diagonal() - alpha).clamp(min=0) / problem.weights
+        return HeldOut.of(problem, product(covariance, solution) / scales, variances)
 
     def variances(self, kernel: Kernel, points: Tensor, rows: Rows) -> Tensor:
         """The posterior variance of f(x) + bias in a Gaussian process, with a flat prior on bias.
 
         This is equation 2.42 of Rasmussen and Williams (2006).
         """
-        points, constant = precise(kernel, points), self._constant
+        points = precise(kernel, points)
+        constant = self._constant
         root = (self._inverse * self._scales).T.to(points.dtype).contiguous()
         result = constant.new_empty(rows.count)
         whiten = FeatureMap(kernel, points, root, rows.dtype)

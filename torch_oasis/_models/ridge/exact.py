@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._data import Input, Rows, Shard, in_memory
 from ..._data.convert import sparse
+from ..._runtime.comm import Comm
 from ..._runtime.linalg import spans
 from ..._selection.options import Options
 from ...kernels import Kernel
@@ -16,7 +18,7 @@ from ...kernels._feature_map import FeatureMap
 from ...kernels._precomputed import Precomputed
 from .direct import Direct, kernel_matrix, precise
 from .iterative import solve_iteratively
-from .problem import Problem, Solution
+from .problem import Problem, Solution, draw, least_loss
 
 DIRECT_ROWS = 4096
 _DIRECT_COPIES = 5  # matrices of n × n numbers that a direct solve holds at once
@@ -81,43 +83,78 @@ def solve_exactly(
     *,
     variances: bool,
 ) -> tuple[Solution, Support]:
-    """The solution with the least error on rows left out, or for a large problem held out.
+    """The solution whose penalty has the least error on rows left out, and the rows it needs.
+
+    Every rank receives all rows that have weight.
 
     Args:
         variances: Whether those of the held-out predictions are wanted.
     """
-    comm, n = shard.comm, shard.total
-    problem, precomputed = problem.gather(comm), isinstance(kernel, Precomputed)
-    cheaper_kernel, cheaper = kernel._for_selection(shard)
-    everything = torch.arange(n, device=shard.rows.device)
-    points = cheaper.take(everything)
+    problem = problem.gather(shard.comm)
+    live = problem.weights.nonzero()[:, 0]
+    problem = problem.take(live)
+    # Some kernels have a cheaper form on the training rows, which then take another form too.
+    fast_kernel, fast_shard = kernel._for_selection(shard)
+    fast_points = fast_shard.take(live)
+
     side = direct_rows(shard)
-    drawn = problem.sample(n, options.seed)
-    hidden = drawn[: 0 if n <= side else min(_MOST_HIDDEN, (len(drawn) + 6) // 8)]
-    if n <= side:
-        matrix = kernel_matrix(cheaper_kernel, points)
-        solutions = [Direct(matrix, problem.weights, alpha).solve(problem) for alpha in alphas]
-        losses = comm.broadcast(matrix.new_tensor([each.held_out.loss for each in solutions]))
-        solution = solutions[int(losses.nan_to_num(torch.inf).argmin())]
-        # Large weights of opposite signs cancel, so they keep the precision they were found in.
-        solution = solution._replace(weight=solution.weight.to(precise(kernel, points).dtype))
+    if len(live) <= side:
+        solution = _solve_directly(fast_kernel, fast_points, problem, alphas, shard.comm)
+        hidden = live[:0]
+        anchors = torch.arange(len(live), device=live.device)
     else:
-        whole = replace(cheaper, rows=in_memory(points), offset=0)
-        solution = solve_iteratively(cheaper_kernel, whole, problem, alphas, hidden, tol, options)
-    if precomputed:  # its rows are never needed again
-        points = points.new_zeros(n, 0)
-    elif cheaper is not shard:
-        points = shard.take(everything)
-    anchors = drawn[len(hidden) :][: side // 2 if len(hidden) else side].sort().values
-    support = Support(*_stored(points), anchors, problem.weights[anchors])
-    if variances and len(hidden) and not precomputed:
+        hidden, stands_for = _hidden_rows(problem, options.seed)
+        whole = replace(fast_shard, rows=in_memory(fast_points), offset=0, total=len(live))
+        solution = solve_iteratively(fast_kernel, whole, problem, alphas, hidden, tol, options)
+        solution = solution._replace(held_out=solution.held_out._replace(weights=stands_for))
+        anchors = _anchors(problem, hidden, side // 2, options.seed)
+
+    if isinstance(kernel, Precomputed):
+        # New rows come as similarities to all training rows, so each needs a weight, and no point.
+        weight = solution.weight.new_zeros(shard.total, solution.weight.shape[1])
+        solution = solution._replace(weight=weight.index_copy_(0, live, solution.weight))
+        return solution, _support(fast_points.new_zeros(shard.total, 0), anchors, problem)
+
+    points = fast_points if fast_shard is shard else shard.take(live)
+    support = _support(points, anchors, problem)
+    if variances and len(hidden):
         unseen = in_memory(in_memory(points).take(hidden))
-        known = support.variances(kernel, n, solution.alpha, unseen)
+        known = support.variances(kernel, len(live), solution.alpha, unseen)
         solution = solution._replace(held_out=solution.held_out._replace(variances=known))
     return solution, support
 
 
-def _stored(points: Tensor) -> tuple[Tensor, Tensor]:
+def _solve_directly(
+    kernel: Kernel, points: Tensor, problem: Problem, alphas: Sequence[float], comm: Comm
+) -> Solution:
+    matrix = kernel_matrix(kernel, points)
+    solutions = [Direct(matrix, problem.weights, alpha).solve(problem) for alpha in alphas]
+    best = solutions[least_loss(solutions, comm)]
+    # Large weights of opposite signs cancel, so they keep the precision they were found in.
+    return best._replace(weight=best.weight.to(precise(kernel, points).dtype))
+
+
+def _hidden_rows(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
+    """About an eighth of the rows, to be held out, and the weight that each stands for."""
+    if problem.groups is None:
+        count = min(_MOST_HIDDEN, (len(problem.weights) + 6) // 8)
+        # Half of a sample, so that half of the heavy rows and of a rare class stay in the fit.
+        positions, weights = problem.sample(2 * count, seed)
+        return positions[:count], weights[:count]
+    sizes = problem.groups.bincount()
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(sizes))).to(sizes.device)
+    count = 1 + int((sizes[order].cumsum(0) < len(problem.groups) // 8).sum())
+    positions = torch.isin(problem.groups, order[: min(count, len(sizes) - 1)]).nonzero()[:, 0]
+    return positions, problem.weights[positions]
+
+
+def _anchors(problem: Problem, hidden: Tensor, count: int, seed: int) -> Tensor:
+    """Rows on which variances are conditioned. The hidden ones will test those variances."""
+    visible = problem.weights.index_fill(0, hidden, 0)
+    return draw(visible, problem.shares, count, seed)[0].sort().values
+
+
+def _support(points: Tensor, anchors: Tensor, problem: Problem) -> Support:
     if points.is_sparse:
-        return points.values(), points.indices()
-    return points, torch.zeros(0, dtype=torch.int64, device=points.device)
+        return Support(points.values(), points.indices(), anchors, problem.weights[anchors])
+    return Support(points, anchors.new_zeros(0), anchors, problem.weights[anchors])

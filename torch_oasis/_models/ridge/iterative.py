@@ -137,8 +137,7 @@ class _System:
 
         inverse = self._preconditioner.inverse(visible)
         self._run(solver, inverse, constant, goal, f"Validating alpha={alpha:.3g}")
-        predictions = rows.targets - errors(solver.residual)
-        return HeldOut(*rows, predictions, torch.full_like(rows.weights, math.nan))
+        return HeldOut.of(rows, errors(solver.residual), torch.full_like(rows.weights, math.nan))
 
     def _run(
         self,

@@ -1,7 +1,7 @@
 """Ridge regression and classification, on a layer's landmarks or on its whole kernel."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,9 +19,20 @@ from ..._runtime.precision import full_precision, working
 from ...kernels._precomputed import Precomputed
 from ..base import Features, OnFeatures
 from . import calibration
+from .calibration import Calibration
 from .exact import Support, solve_exactly
 from .on_landmarks import Posterior, solve_on_landmarks
-from .problem import ClassWeight, HeldOut, Problem, classification, regression
+from .problem import HeldOut, Problem
+from .tasks import (
+    Classification,
+    ClassWeight,
+    Regression,
+    checked_class_weight,
+    classification,
+    regression,
+    stray_targets,
+    warn_of,
+)
 
 _FIGURES = ("validation_score", "iterations", "residual", "calibration")
 
@@ -84,10 +95,11 @@ class _Ridge(OnFeatures):
         return Support(*(getattr(self, name) for name in Support._fields))
 
     def _solve_ridge(
-        self, features: Features, problem: Problem, state: dict[str, Tensor]
-    ) -> HeldOut:
-        """Fill in the state that all ridge models have, and what the solver leaves."""
-        shard, options = features.shard, self.layer._options
+        self, features: Features, problem: Problem
+    ) -> tuple[dict[str, Tensor], HeldOut]:
+        """The state that all ridge models have, and the predictions for rows left out."""
+        shard = features.shard
+        options = self.layer._options
         with_errors = "root" in self._resizable
         if self.exact:
             tol = self.tol or self._default_tol[shard.rows.dtype == torch.float64]
@@ -95,15 +107,15 @@ class _Ridge(OnFeatures):
             solution, support = solve_exactly(
                 kernel, shard, problem, self._alphas, tol, options, variances=with_errors
             )
-            state |= support._asdict() | {"weight": solution.weight}
+            state = support._asdict() | {"weight": solution.weight}
         else:
             solution, posterior = solve_on_landmarks(features, problem, self._alphas, options.seed)
-            state |= posterior._asdict() if with_errors else {}
+            state = posterior._asdict() if with_errors else {}
             state["weight"] = solution.weight.to(shard.rows.dtype)
         figures = solution.bias.new_tensor([solution.alpha, solution.iterations, solution.residual])
         state |= zip(("chosen_alpha", "iterations", "residual"), figures, strict=True)
         state["bias"] = solution.bias
-        return solution.held_out
+        return state, solution.held_out
 
     @property
     def _reads_features(self) -> bool:
@@ -179,24 +191,50 @@ class KernelRidge(_Ridge):
     _needs = "values"
     _default_tol = (1e-3, 1e-6)
 
-    def fit(self, x: Any, y: Any = None, *, sample_weight: Any = None, group: Group = None) -> Self:
-        """Fit to `(n,)` or `(n, t)` targets, which a loader's `(x, y)` batches can supply."""
-        self._fit(Data(x, y, sample_weight), group)
+    def fit(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        group: Group = None,
+    ) -> Self:
+        """Fit the model, and an unfitted layer. A fit that fails leaves the earlier state.
+
+        Args:
+            x: `(n, d)` rows, in any form that `select_landmarks` takes.
+            y: `(n,)` or `(n, t)` targets. A loader's `(x, y)` batches can supply them.
+            sample_weight: `(n,)` factors on the rows' losses.
+            groups: `(n,)` labels, such as each row's patient. Validation leaves out together the
+                rows that share one. It does so with identical rows in any case.
+            group: A `torch.distributed` group, whose ranks each pass their own rows.
+        """
+        self._fit(Data(x, y, sample_weight, groups), group)
         return self
 
     def _solve(self, features: Features) -> dict[str, Tensor]:
-        state: dict[str, Tensor] = {}
+        shard = features.shard
+        task = regression(shard)
+        state, held = self._solve_task(features, task)
+        stray = stray_targets(shard, task, held)
+        warn_of(shard, stray, "It can spoil the whole fit.")
+        return state
+
+    def _solve_task(
+        self, features: Features, task: Regression
+    ) -> tuple[dict[str, Tensor], HeldOut]:
         shard = features.shard
         assert shard.targets is not None
-        problem, centre = regression(shard)
-        held = self._solve_ridge(features, problem, state)
-        dtype = working(shard.rows.dtype, shard.target_dtype)
-        state["bias"] = (state["bias"] + centre).reshape(shard.targets.shape[1:]).to(dtype)
+        state, held = self._solve_ridge(features, task.problem)
+        state["weight"] = (state["weight"] * task.scale).to(state["weight"].dtype)
+        bias = (state["bias"] * task.scale + task.centre).reshape(shard.targets.shape[1:])
+        state["bias"] = bias.to(working(shard.rows.dtype, shard.target_dtype))
         state["validation_score"] = calibration.r_squared(held)
-        noise = float(state["chosen_alpha"] * held.observations / held.weights.sum())
+        noise = float(state["chosen_alpha"]) / task.problem.unit(shard.comm)
         prior = math.nan if isinstance(features.map.kernel, Precomputed) else _prior(features)
-        state["calibration"] = calibration.error_bars(held, noise, prior).sqrt()
-        return state
+        state["calibration"] = calibration.error_bars(held, noise, prior).sqrt() * task.scale
+        return state, held
 
     @torch.no_grad()
     def predict(self, x: Any, *, return_std: bool = False) -> Any:
@@ -215,7 +253,8 @@ class KernelRidge(_Ridge):
 
     def _variances(self, given: Input) -> Tensor:
         """Of f(x) + b, in the units of the kernel."""
-        kernel, rows = self.layer.kernel, given.rows
+        kernel = self.layer.kernel
+        rows = given.rows
         if isinstance(kernel, Precomputed):
             raise ValueError(
                 "return_std needs each new point's similarity with itself, which a precomputed "
@@ -252,8 +291,10 @@ class KernelRidgeClassifier(_Ridge):
     """
 
     classes = Integers()
+    levels: Tensor
     class_weight: ClassWeight = None
-    _resizable = ("weight", "bias", "chosen_alpha", "classes", *_Ridge._optional)
+    _optional = (*_Ridge._optional, "levels")
+    _resizable = ("weight", "bias", "chosen_alpha", "classes", *_optional)
     _needs = "multilabel"
     _default_tol = (3e-2, 1e-3)
 
@@ -269,24 +310,46 @@ class KernelRidgeClassifier(_Ridge):
         super().__init__(layer, alpha, exact=exact, tol=tol)
         self.class_weight = checked_class_weight(class_weight)
 
-    def fit(self, x: Any, y: Any = None, *, sample_weight: Any = None, group: Group = None) -> Self:
+    def fit(
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        group: Group = None,
+    ) -> Self:
         """Fit to `(n,)` integer labels, or to an `(n, labels)` matrix of 0 and 1 (multi-label).
 
-        A loader's `(x, y)` batches can supply them.
+        The other arguments are those of `KernelRidge.fit`.
         """
-        self._fit(Data(x, y, sample_weight), group)
+        self._fit(Data(x, y, sample_weight, groups), group)
         return self
 
     def _solve(self, features: Features) -> dict[str, Tensor]:
-        state: dict[str, Tensor] = {}
+        return self._solve_task(features, classification(features.shard, self.class_weight))
+
+    def _solve_task(
+        self, features: Features, task: Classification, *, as_logits: bool = False
+    ) -> dict[str, Tensor]:
+        """With `as_logits` the calibration is folded into the scores, and so decides the labels."""
         shard = features.shard
         assert shard.targets is not None
-        problem, state["classes"] = classification(shard, self.class_weight)
-        held, multilabel = self._solve_ridge(features, problem, state), shard.targets.ndim == 2
-        state["bias"] = state["bias"].to(shard.rows.dtype)
-        state["validation_score"] = calibration.accuracy(held, multilabel)
-        state["calibration"] = calibration.sharpness(held, multilabel)
-        return state
+        multilabel = shard.targets.ndim == 2
+        state, held = self._solve_ridge(features, task.problem)
+        fitted = calibration.calibrate(held, multilabel)
+        if as_logits:
+            state["weight"] = (state["weight"] * fitted.sharpness).to(state["weight"].dtype)
+            state["bias"] = fitted.logits(state["bias"])
+            held = held._replace(predictions=fitted.logits(held.predictions))
+            fitted = Calibration(torch.ones_like(fitted.sharpness), torch.zeros_like(fitted.levels))
+        return state | {
+            "bias": state["bias"].to(shard.rows.dtype),
+            "classes": task.classes,
+            "validation_score": calibration.accuracy(held, multilabel),
+            "calibration": fitted.sharpness,
+            "levels": fitted.levels,
+        }
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
@@ -300,9 +363,10 @@ class KernelRidgeClassifier(_Ridge):
     def predict_proba(self, x: Any) -> Tensor:
         """The `(n, classes)` probabilities, calibrated on rows that the fit left out."""
         given = self._admit(x, finite=True)
-        scores = calibration.choices(decidable(self._scores(given)), self._multilabel)
-        chances = (self._calibrated("probabilities")[:, None] * scores).softmax(-1)
-        return given.form.restore(chances[..., 1] if self._multilabel else chances[:, 0])
+        sharpness = self._calibrated("probabilities")
+        levels = self.levels if self.levels.numel() else torch.zeros_like(sharpness)
+        scores = decidable(self._scores(given))
+        return given.form.restore(Calibration(sharpness, levels).probabilities(scores))
 
     @property
     def _multilabel(self) -> bool:
@@ -323,22 +387,6 @@ def read_ridge(
     if isinstance(content, dict) and content.get("kind") == KernelRidgeClassifier.__name__:
         return read_model(KernelRidgeClassifier, path)
     return read_model(KernelRidge, path)
-
-
-def checked_class_weight(value: Any) -> ClassWeight:
-    """None, "balanced" or a dict of plain numbers, which may be given as its pairs."""
-    if value is None or isinstance(value, str):
-        return value and checks.choice("class_weight", value, ["balanced"])
-    try:
-        pairs = dict(value.items() if isinstance(value, Mapping) else value).items()
-        labels = [int(label) for label, _ in pairs]
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f'class_weight must be "balanced" or a dict from integer labels to weights, got '
-            f"{value!r}."
-        ) from error
-    weights = [checks.number("class_weight", weight, zero=True) for _, weight in pairs]
-    return dict(zip(labels, weights, strict=True))
 
 
 def _prior(features: Features) -> float:

@@ -1,38 +1,49 @@
 """What every solver is given, and what it returns."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._data import Shard, one_hot
 from ..._runtime.comm import Comm
 
-ClassWeight = str | Mapping[int, float] | None
+_ROWS_OF_A_CLASS = 10  # that a sample should hold, however rare the class is
 
 
 class Problem(NamedTuple):
-    """Minimise Σ weights ‖f(x) + bias − targets‖² + alpha ‖f‖². All are in the widest dtype."""
+    """Minimise Σ weights ‖f(x) + bias − targets‖² + alpha ‖f‖². Floats are in the widest dtype."""
 
     targets: Tensor  # (n, t)
     weights: Tensor  # (n,)
-    copies: Tensor  # (n,) the equal observations that a row stands for; validation leaves out one
+    copies: Tensor  # (n,) the independent observations that a row stands for; one is left out
+    shares: Tensor  # (n,) the share of all weight that the row's class has, or 1
+    groups: Tensor | None = None  # (n,) numbers from 0; rows that share one are left out together
+    unseen: Tensor | None = None  # (n,) true where a target had no say in the choice of landmarks
 
     def take(self, positions: Tensor) -> "Problem":
         """The problem of some rows."""
-        return Problem(*(each[positions] for each in self))
+        return self.map(lambda each: each[positions])
 
     def gather(self, comm: Comm) -> "Problem":
         """The problem of all ranks' rows."""
-        return Problem(*(comm.gather(each) for each in self))
+        return self.map(comm.gather)
 
-    def sample(self, count: int, seed: int) -> Tensor:
-        """The positions of at most `count` rows that have weight, in random order."""
-        live = self.weights.nonzero()[:, 0]
-        return live[shuffled(len(live), count, seed, live.device)]
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
+        """With each of its tensors changed."""
+        tensors: list[Any] = [None if each is None else function(each) for each in self]
+        return Problem(*tensors)
+
+    def unit(self, comm: Comm) -> float:
+        """The weight of a typical observation, by which penalties are measured."""
+        terms = torch.stack([self.weights.square() / self.copies, self.weights])
+        squares, total = comm.sum(terms.sum(1)).tolist()
+        return float(squares / total)
+
+    def sample(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """See `draw`."""
+        return draw(self.weights, self.shares, count, seed)
 
 
 class HeldOut(NamedTuple):
@@ -44,14 +55,19 @@ class HeldOut(NamedTuple):
     predictions: Tensor  # (h, t)
     variances: Tensor  # (h,) of f(x) + bias, in the units of the kernel; NaN if they are unknown
 
+    @classmethod
+    def of(cls, rows: Problem, errors: Tensor, variances: Tensor) -> "HeldOut":
+        """From the `(h, t)` errors on some rows of a problem."""
+        return cls(rows.targets, rows.weights, rows.copies, rows.targets - errors, variances)
+
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean over the rows."""
         return torch.tensordot(self.weights, values, 1) / self.weights.sum()
 
     @property
     def observations(self) -> Tensor:
-        """How many the rows stand for."""
-        return self.copies.sum()
+        """How many the rows stand for. Unequal weights leave fewer that count (Kish, 1965)."""
+        return self.weights.sum().square() / (self.weights.square() / self.copies).sum()
 
     @property
     def squared_errors(self) -> Tensor:
@@ -75,41 +91,10 @@ class Solution(NamedTuple):
     residual: float = 0.0
 
 
-def regression(shard: Shard) -> tuple[Problem, Tensor]:
-    """The problem for centred targets, so that a large offset does not cancel; and their centre."""
-    assert shard.targets is not None
-    weights, copies = _weights(shard)
-    targets = shard.targets.reshape(len(weights), math.prod(shard.targets.shape[1:]))
-    centre = shard.comm.sum(weights @ targets) / shard.comm.sum(weights.sum())
-    return Problem(targets - centre, weights, copies), centre
-
-
-def classification(shard: Shard, class_weight: ClassWeight) -> tuple[Problem, Tensor]:
-    """The problem for a column of ±1 for each class; and the classes."""
-    assert shard.targets is not None
-    weights, copies = _weights(shard)
-    members, classes = one_hot(shard.targets, shard.comm)
-    members = members.to(weights.dtype)
-    if shard.targets.ndim == 1:
-        totals = shard.comm.sum(weights @ members)
-        if class_weight is not None:
-            weights = weights * (members @ _class_factors(class_weight, classes, totals))
-        members, classes = members[:, totals > 0], classes[totals > 0]
-    elif class_weight is not None:
-        raise ValueError(
-            "class_weight needs one label for each row, but the targets are multi-label; "
-            "pass sample_weight instead."
-        )
-    return Problem(2 * members - 1, weights, copies), classes
-
-
-def check_labels(class_weight: Mapping[Any, float], labels: list[Any]) -> None:
-    """Refuse a mistyped label. A fold may lack a class, so a spare one alone is not suspect."""
-    if (unknown := class_weight.keys() - set(labels)) and set(labels) - class_weight.keys():
-        raise ValueError(
-            f"class_weight names {list(unknown)}, which are not among the labels {labels}; "
-            "give weights for those."
-        )
+def least_loss(solutions: list[Solution], comm: Comm) -> int:
+    """The place of the solution that predicts best. The first rank decides for all."""
+    losses = solutions[0].bias.new_tensor([each.held_out.loss for each in solutions])
+    return int(comm.broadcast(losses).nan_to_num(torch.inf).argmin())
 
 
 def left_out(problem: Problem, errors: Tensor, leverages: Tensor, alpha: float) -> HeldOut:
@@ -119,31 +104,25 @@ def left_out(problem: Problem, errors: Tensor, leverages: Tensor, alpha: float) 
     """
     growth = 1 / (1 - leverages / problem.copies).clamp(min=torch.finfo(errors.dtype).eps)
     variances = alpha * leverages / problem.weights * growth
-    predictions = problem.targets - errors * growth[:, None]
-    return HeldOut(*problem, predictions, variances)
+    return HeldOut.of(problem, errors * growth[:, None], variances)
 
 
-def shuffled(total: int, count: int, seed: int, device: torch.device) -> Tensor:
-    """At most `count` different numbers below `total`, the same on every rank."""
-    drawn = np.random.default_rng(seed).choice(total, min(count, total), replace=False)
-    return torch.from_numpy(drawn).to(device)
+def draw(weights: Tensor, shares: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """At most `count` rows that have weight, in random order, and the weight each stands for.
 
-
-def _weights(shard: Shard) -> tuple[Tensor, Tensor]:
-    """Whole numbers from 1 up count repeated rows. Any other weights say how much a row matters."""
-    ones = shard.mean.new_ones(shard.rows.count)
-    if (weights := shard.weights) is None:
-        return ones, ones
-    fractions, units = shard.comm.sum(torch.stack([(weights % 1 > 0).sum(), (weights == 1).sum()]))
-    return weights, weights.clamp(min=1) if units and not fractions else ones
-
-
-def _class_factors(class_weight: ClassWeight, classes: Tensor, totals: Tensor) -> Tensor:
-    if not isinstance(class_weight, Mapping):
-        return torch.where(totals > 0, totals.sum() / ((totals > 0).sum() * totals), 0)
-    labels = classes.tolist()
-    check_labels(class_weight, labels)
-    factors = totals.new_tensor([class_weight.get(label, 1.0) for label in labels])
-    if not factors @ totals > 0:
-        raise ValueError("class_weight leaves no row with any weight; give some class more than 0.")
-    return factors
+    A row's chance follows its weight, and is raised if its class is rare. Sums with the returned
+    weights estimate those over all rows. This is priority sampling (Duffield, Lund and Thorup,
+    2007).
+    """
+    random = np.random.default_rng(seed)
+    live = weights.nonzero()[:, 0]
+    weights = weights[live]
+    chosen = torch.arange(len(live), device=live.device)
+    if count < len(live):
+        sizes = weights * (_ROWS_OF_A_CLASS / (count * shares[live])).clamp(min=1)
+        priorities = sizes / sizes.new_tensor(1 - random.random(len(live)))
+        highest, chosen = priorities.topk(count + 1)
+        chosen = chosen[:count].sort().values
+        weights = weights / (sizes / highest[-1]).clamp(max=1)
+    chosen = chosen[torch.from_numpy(random.permutation(len(chosen))).to(live.device)]
+    return live[chosen], weights[chosen]

@@ -1,48 +1,69 @@
-"""A ridge model whose kernel, bandwidth, penalty and solver are chosen for the data."""
+"""A ridge model whose kernel, penalty and solver are chosen for the data."""
 
 import math
 import time
-import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._data import Shard, is_stream, open_shard
-from ..._layer import NystromFeatures
+from ..._data import Shard, open_shard
+from ..._preparation import Preparation
 from ..._runtime import checks
 from ..._runtime.collective import collective
 from ..._runtime.comm import Group
+from ..._runtime.install import install
 from ..._runtime.precision import full_precision
-from ...kernels import Kernel
-from ..weights import as_repeated
 from . import calibration
-from .budget import LANDMARKS, ROWS_PER_LANDMARK, affordable_landmarks
-from .candidates import FAMILIES, Candidate, Trials
+from .budget import plan
+from .candidates import Trials
 from .exact import direct_rows
-from .models import KernelRidge, KernelRidgeClassifier, checked_class_weight
-from .problem import ClassWeight, HeldOut, classification, regression, shuffled
+from .importance import importances
+from .landmarks import features_of, layer_for_novelty, layer_for_prediction, part_of
+from .models import KernelRidge, KernelRidgeClassifier
+from .problem import HeldOut, Problem
+from .sample import Sample, take_sample
+from .tasks import (
+    Classification,
+    ClassWeight,
+    Regression,
+    checked_class_weight,
+    classification,
+    regression,
+    stray_targets,
+    tamed,
+    warn_of,
+)
+from .tuning import SAMPLE_ROWS, Choice, tune
 
-# Rows of the sample in each round. The last is only worth its time on large data.
-_ROUNDS = (500, 1200, 4000)
-_LARGE = 16_000
-_FINALISTS = 3
-_ROWS_FOR_RELEVANCE = 20  # for each column
-_NOVELTY_LANDMARKS = 300  # of the layer in an exact model, which serve only its residuals
-_TOL = {True: 3e-2, False: 1e-3}  # for labels and for values, in either precision
+_SAMPLE_ENTRIES = 1 << 23
+_FEWEST_SAMPLED = 1200
+_LABEL_TOL = 3e-2  # of a large exact solve, in either precision
+_VALUE_TOL = 1e-3
 
 
-class Found(NamedTuple):
+@dataclass
+class Found:
     """The fitted model, and how it was chosen."""
 
     model: KernelRidge | KernelRidgeClassifier
-    kernel: str
+    kernel: str  # the name of its largest term
+    scaling: str  # the columns' units in that term
     bandwidth: float | list[float]
     alpha: float
     score: float  # the model's accuracy or R² on rows left out
     trials: list[dict[str, Any]]
+    _points: Tensor
+    _owners: list[str]
+
+    @cached_property
+    def importances(self) -> dict[str, float]:
+        """Each column's share in how much the predictions move when a column is shuffled."""
+        return importances(self.model, self._points, self._owners)
 
 
 def search(
@@ -51,7 +72,9 @@ def search(
     *,
     classify: bool,
     sample_weight: Any = None,
+    groups: Any = None,
     class_weight: ClassWeight = None,
+    preparation: Preparation | None = None,
     time_budget: float | None = None,
     seed: int = 0,
     group: Group = None,
@@ -59,118 +82,114 @@ def search(
     progress: bool | None = None,
     device: torch.device | str | None = None,
 ) -> Found:
-    """Choose settings by leave-one-out on growing samples, and fit all rows with the best.
+    """Open the data, learn a kernel on a sample of it, and fit a new model with that.
 
     Args:
-        time_budget: Seconds to aim for. A third goes to the search, and the rest sets the solver.
-            Without it the result does not depend on the machine's speed.
+        preparation: That of the rows, which tells the features that come from one column.
+        time_budget: Seconds to aim for. Up to a third goes to the kernel, and the rest sets the
+            solver. Without it the result does not depend on the machine's speed.
     """
-    started, place = time.perf_counter(), None if device is None else torch.device(device)
+    started = time.perf_counter()
+    place = None if device is None else torch.device(device)
     with collective(group, place) as comm:
         budget = math.inf if time_budget is None else checks.number("time_budget", time_budget)
-        seed, class_weight = checks.count("seed", seed, 0), checked_class_weight(class_weight)
+        seed = checks.count("seed", seed, 0)
+        class_weight = checked_class_weight(class_weight)
         comm.agree(classify=classify, time_budget=time_budget, seed=seed)
-        form: dict[str, Any] = {"targets": y, "weights": sample_weight, "device": place}
-        needs: Any = "multilabel" if classify else "values"
-        shard = open_shard(x, comm, needs=needs, memory_limit=memory_limit, **form)
+        shard = open_shard(
+            x,
+            comm,
+            targets=y,
+            needs="multilabel" if classify else "values",
+            weights=sample_weight,
+            groups=groups,
+            device=place,
+            memory_limit=memory_limit,
+        )
+        owners = preparation.owners if preparation else list(map(str, range(shard.rows.width)))
+        options = {"seed": seed, "memory_limit": memory_limit, "progress": progress}
 
-        def seconds() -> float:
-            return comm.gather_json(time.perf_counter() - started)[0]
+        def choose(problem: Problem, loss: Callable[[HeldOut], float]) -> Choice:
+            sample = _sample(shard, problem, seed)
+            trials = Trials(sample, loss, direct_rows(shard), seed, started + budget / 3, comm)
+            return tune(trials, torch.from_numpy(np.unique(owners, return_inverse=True)[1]))
 
         with full_precision(shard.rows.device):
-            trials, sizes = _trials(
-                shard, classify, class_weight, seed, lambda: seconds() > budget / 3
-            )
-            best = _best(trials, sizes, shard)
-            landmarks = affordable_landmarks(shard, budget - seconds())
-    alpha, exact = trials.alpha(best), landmarks is None
-    run = {"seed": seed, "memory_limit": memory_limit, "progress": progress}
-    layer = _layer(shard, trials.kernel(best), landmarks, run)
-    # Landmarks smooth the fit by themselves, so the penalty is chosen again.
-    alphas = [alpha] if exact else [alpha * 10 ** (step / 2) for step in range(-4, 4)]
-    make = partial(KernelRidgeClassifier, class_weight=class_weight) if classify else KernelRidge
-    model = make(layer, alphas, exact=exact, tol=_TOL[classify])
-    # A table is passed as it came, so that the model learns the names of its columns.
-    rows = shard.rows if is_stream(x) or shard.column_names is None else x
-    assert shard.targets is not None
-    targets = shard.targets if classify else shard.targets.to(shard.target_dtype)
-    model.fit(rows, targets, sample_weight=shard.weights, group=group)
-    tried = [
-        {"kernel": each.kernel, "scaling": each.scaling, "width": 2.0**each.octave}
-        | {"alpha": trials.alpha(each), "rows": size, "loss": loss}
-        for (each, size), loss in trials.losses.items()
-    ]
-    chosen = min(alphas, key=lambda each: abs(each - float(model.chosen_alpha)))
+            task: Classification | Regression
+            if classify:
+                assert shard.targets is not None
+                task = classification(shard, class_weight)
+                brier_score = partial(calibration.brier_score, multilabel=shard.targets.ndim == 2)
+                choice = choose(task.problem, brier_score)
+            else:
+                task, choice = _choose_for_values(shard, choose)
+            seconds = started + budget - time.perf_counter()
+            model, alpha = _fit(shard, task, choice, seconds, class_weight, options)
+            unit = task.problem.unit(comm)
+    trials = [each | {"alpha": each["alpha"] * unit} for each in choice.trials]
     score = float(model.validation_score)
-    return Found(model, best.kernel, trials.bandwidth(best), chosen, score, tried)
+    described = choice.name, choice.scaling, choice.bandwidth
+    return Found(model, *described, alpha, score, trials, choice.sample.points, owners)
 
 
-def _trials(
-    shard: Shard,
-    classify: bool,
-    class_weight: ClassWeight,
-    seed: int,
-    out_of_time: Callable[[], bool],
-) -> tuple[Trials, list[int]]:
-    """The same sample on every rank, and how much of it each round takes."""
-    assert shard.targets is not None
-    problem = (classification(shard, class_weight) if classify else regression(shard))[0]
-    problem = problem.gather(shard.comm)
-    rounds = _ROUNDS if shard.total >= _LARGE else _ROUNDS[:-1]
-    drawn = problem.sample(min(rounds[-1], direct_rows(shard)), seed)
-    variance = shard.variance if shard.weights is None else as_repeated(shard)[0].variance
-    loss: Callable[[HeldOut], float] = _unexplained
-    if classify:
-        loss = partial(calibration.brier_score, multilabel=shard.targets.ndim == 2)
-    points = shard.look_up(drawn, shard.rows.take)
-    points = points.coalesce() if points.is_sparse else points
-    trials = Trials(points, problem.take(drawn), variance, loss, shard.comm, out_of_time)
-    return trials, [min(size, len(drawn)) for size in rounds]
+def _sample(shard: Shard, problem: Problem, seed: int) -> Sample:
+    entries = max(shard.comm.gather_json(shard.rows.entries_per_row))
+    count = min(SAMPLE_ROWS, max(_SAMPLE_ENTRIES // entries, _FEWEST_SAMPLED))
+    return take_sample(shard, problem, count, seed)
+
+
+def _choose_for_values(
+    shard: Shard, choose: Callable[[Problem, Callable[[HeldOut], float]], Choice]
+) -> tuple[Regression, Choice]:
+    """If a first choice cannot predict the wild targets, choose again with those tamed."""
+    task = regression(shard)
+    choice = choose(task.problem, _unexplained)
+    if shard.comm.sum(task.wild.sum()):
+        stray = stray_targets(shard, task, choice.held_out())
+        if warn_of(shard, stray, "The fit and its score take the nearest usual value instead."):
+            task = regression(tamed(shard, task, stray))
+            choice = choose(task.problem, _unexplained)
+    return task, choice
 
 
 def _unexplained(held: HeldOut) -> float:
     return 1 - float(calibration.r_squared(held))
 
 
-def _best(trials: Trials, sizes: list[int], shard: Shard) -> Candidate:
-    """Units are chosen with the Gaussian, then the kernels are tuned, and the best go on."""
-    rows, width = sizes[0], shard.rows.width
+def _fit(
+    shard: Shard,
+    task: Classification | Regression,
+    choice: Choice,
+    seconds: float,
+    class_weight: ClassWeight,
+    options: dict[str, Any],
+) -> tuple[KernelRidge | KernelRidgeClassifier, float]:
+    """A model of the chosen kernel by the best solver that is affordable, and its penalty."""
+    problem = task.problem
+    landmarks, rows = plan(shard, choice.sample.total, seconds)
+    if rows < choice.sample.total:
+        shard, problem = part_of(shard, problem, rows, options["seed"])
+    alpha = choice.alpha * problem.unit(shard.comm)
+    if landmarks is None:
+        layer = layer_for_novelty(shard, problem, choice.kernel, options)
+        alphas = [alpha]
+    else:
+        layer, problem = layer_for_prediction(
+            shard, problem, choice.kernel, alpha, landmarks, options
+        )
+        # Landmarks smooth the fit by themselves, so the penalty is chosen again.
+        alphas = [alpha * 10 ** (step / 2) for step in range(-4, 4)]
 
-    def tuned(kernel: str, scaling: str) -> Candidate:
-        return trials.improve(Candidate(kernel, scaling, int(kernel != "gaussian"), -1), rows, 1)
-
-    field = [tuned("gaussian", scaling) for scaling in trials.units]
-    if "standardised" in trials.units and rows >= _ROWS_FOR_RELEVANCE * width:
-        trials.learn_relevance(field[-1], rows)
-        field.append(tuned("gaussian", "relevance"))
-    field.sort(key=partial(trials.loss, rows=rows))
-    others = FAMILIES.keys() - {"gaussian"}
-    if shard.rows.is_sparse:  # the 1-norm has no fast form for them
-        others.remove("laplacian")
-    field += [tuned(kernel, each.scaling) for each in field[:2] for kernel in sorted(others)]
-    for finalists, size in zip((_FINALISTS, 2), sizes[1:], strict=False):
-        field = sorted(field, key=partial(trials.loss, rows=rows))[:finalists]
-        if trials.out_of_time():
-            break
-        rows = size
-        field.sort(key=partial(trials.loss, rows=rows))
-        field[0] = trials.improve(field[0], rows, 0.5)
-    return field[0]
-
-
-def _layer(
-    shard: Shard, kernel: Kernel, landmarks: int | None, run: dict[str, Any]
-) -> NystromFeatures:
-    """A layer fitted on a sample of the rows, which for many rows is as good and far cheaper."""
-    rows = shard.rows
-    weights = shard.mean.new_ones(rows.count) if shard.weights is None else shard.weights
-    live: Tensor = shard.comm.gather(weights.nonzero()[:, 0] + shard.offset)
-    size, method = (landmarks, "rpcholesky") if landmarks else (_NOVELTY_LANDMARKS, "oasis")
-    count = ROWS_PER_LANDMARK * max(size, LANDMARKS)
-    drawn = live[shuffled(len(live), count, run["seed"], live.device)].sort().values
-    form: dict[str, Any] = {"method": method, "device": rows.device, "dtype": rows.dtype}
-    layer = NystromFeatures(rows.width, min(size, len(live)), kernel, **form, **run)
-    with warnings.catch_warnings():
-        # That landmarks explain little of a narrow kernel is no fault in an exact model.
-        warnings.filterwarnings("default" if landmarks else "ignore", ".*next to nothing")
-        return layer.fit(rows.take(shard.own(drawn)), group=shard.comm.group)
+    features = features_of(layer, shard)
+    exact = landmarks is None
+    model: KernelRidge | KernelRidgeClassifier
+    if isinstance(task, Regression):
+        model = KernelRidge(layer, alphas, exact=exact, tol=_VALUE_TOL)
+        state, _ = model._solve_task(features, task._replace(problem=problem))
+    else:
+        model = KernelRidgeClassifier(
+            layer, alphas, exact=exact, class_weight=class_weight, tol=_LABEL_TOL
+        )
+        state = model._solve_task(features, task._replace(problem=problem), as_logits=True)
+    install(model, model._stored(state, shard), shard.comm)
+    return model, min(alphas, key=lambda each: abs(each - float(model.chosen_alpha)))
