@@ -60,7 +60,7 @@ def ours(data: Split) -> tuple[Any, Any]:
 
 def catboost(data: Split, stop_early: bool = False) -> tuple[Any, Any]:
     """Its defaults. It takes no gap in a category, so gaps become one more."""
-    from catboost import CatBoostClassifier, CatBoostRegressor  # noqa: PLC0415
+    from catboost import CatBoostClassifier, CatBoostRegressor
 
     categories = list(data.x.select_dtypes("category"))
     x, new = (

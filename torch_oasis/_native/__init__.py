@@ -7,11 +7,11 @@ from .farthest import PackedCentres, take_farthest
 from .formula import CANCELLATION, Formula, Profile
 from .fused import ColumnStats, Fused
 from .lazy import StaleRows
+from .nearest import Nearest
 from .pivots import Steps, take_pivots
 from .products import add_both_ways, add_product, column_sums
-from .sets import pivots_in_sets
-from .nearest import Nearest
 from .pursuit import Supports, pursue
+from .sets import pivots_in_sets
 
 __all__ = [
     "CANCELLATION",

@@ -31,10 +31,10 @@ _FIRST_LOOK = 8  # points, which settle that for most data
 
 def pair_terms(formula: Formula) -> tuple[int, int, float]:
     """The measure, profile and gain of a formula, where rows are compared by direct sums."""
-    if formula.profile not in _DISTANCES:
+    if formula.profile not in DISTANCES:
         return _COSINE if formula.profile == "cosine" else _DOT, _POWER, float(formula.scale)
-    profile, gain = _DISTANCES[formula.profile]
-    return _ABSOLUTE if formula.profile == "laplacian" else _SQUARES, profile, gain
+    profile, gain = DISTANCES[formula.profile]
+    return ABSOLUTE if formula.profile == "laplacian" else SQUARES, profile, gain
 
 
 class ColumnStats(NamedTuple):

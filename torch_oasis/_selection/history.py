@@ -26,7 +26,7 @@ class History:
         self._record(nothing, nothing, 0.0)
 
     def append(self, basis: Basis, stats: ColumnStats, seconds: float) -> None:
-        """Add an entry for each of the newest landmarks, given what they did to this rank's rows."""
+        """Add an entry for each new landmark, given what they did to this rank's rows."""
         if stats.peaks is None:  # they were greedy, so each left the next one's pivot as the peak
             peaks = basis.cholesky.diagonal()[stats.first + 1 : basis.size].square()
         else:

@@ -19,7 +19,7 @@ _ROWS_FOR_EACH_IN_POOL = 64
 
 
 class LazyResiduals:
-    """Serves up-to-date `rows`, whose points are `x`, for one block of at most `limit` landmarks."""
+    """Serves up-to-date `rows`, whose points are `x`, for a block of at most `limit` landmarks."""
 
     def __init__(
         self, rows: Residuals, x: Tensor, basis: Basis, ranking: Ranking, limit: int

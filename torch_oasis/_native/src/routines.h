@@ -112,4 +112,8 @@ void moments(Matrix<T> x, const double* __restrict shift, Matrix<double> sums) {
 }
 
 template <class T>
-constexpr Routines<T> kRoutines = {pack_points<T>, values<T>, expand_directly<T>, expand<T>, extend<T>, extend_at<T>, catch_up<T>, multiply<T>, multiply_flat<T>, moments<T>, lower_distances<T>, take_farthest<T>, sketch<T>, pivots_in_set<T>, nearest<T>, pursue<T>};
+constexpr Routines<T> kRoutines = {
+    pack_points<T>,   values<T>,        expand_directly<T>, expand<T>,
+    extend<T>,        extend_at<T>,     catch_up<T>,        multiply<T>,
+    multiply_flat<T>, moments<T>,       lower_distances<T>, take_farthest<T>,
+    sketch<T>,        pivots_in_set<T>, nearest<T>,         pursue<T>};

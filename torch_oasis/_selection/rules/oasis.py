@@ -97,7 +97,7 @@ class Oasis(Rule):
         return cuts
 
     def _pivots(self, pool: Residuals, limit: int, rival: Priority) -> Pivots:
-        """The core computes only the pivots' columns. Without it, the pool's whole block is made."""
+        """The core computes only the pivots' columns. Torch makes the pool's whole block."""
         state = self.state
         x = pool.points()
         if StaleRows.serves(state.basis.formula, x, state.basis.origin):
