@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._data import admit
+from ._data import open_input
 from ._runtime import checks
 from ._runtime.precision import HOST
 from ._selection.result import Selection
@@ -40,7 +40,8 @@ def plot_residuals(
     legend = isinstance(selections, Mapping) or len(selections) > 1
     if not isinstance(selections, Mapping):
         selections = {f"selection {i + 1}": each for i, each in enumerate(selections)}
-    ax, lines = _axes(ax), []
+    ax = _axes(ax)
+    lines = []
     for selection in selections.values():
         values = getattr(selection, attribute).cpu()
         values = values.clamp(min=torch.finfo(values.dtype).eps)  # a log axis cannot show zero
@@ -64,7 +65,7 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     Rows of more than two features are shown by their first two principal components.
     """
     landmarks = selection.landmarks.cpu().double()
-    rows = admit(data, landmarks.shape[1], HOST, selection._column_names, finite=True).rows
+    rows = open_input(data, landmarks.shape[1], HOST, selection._column_names, finite=True).rows
     count = min(rows.count, _MOST_POINTS, max(_MOST_ENTRIES // rows.width, 2))
     drawn = np.sort(np.random.default_rng(0).choice(rows.count, count, replace=False))
     points = rows.take(torch.from_numpy(drawn)).to_dense().cpu().double()
@@ -72,7 +73,8 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     if rows.width > 2:
         mean = points.mean(0)
         directions = torch.linalg.svd(points - mean, full_matrices=False).Vh[:2].T
-        points, landmarks = (points - mean) @ directions, (landmarks - mean) @ directions
+        points = (points - mean) @ directions
+        landmarks = (landmarks - mean) @ directions
         names = ["principal component 1", "principal component 2"]
     ax = _axes(ax)
     ax.scatter(*_coordinates(points), s=4, c="0.7", linewidths=0, label="data", rasterized=True)

@@ -113,3 +113,27 @@ def test_kept_columns_are_as_they_were_spelt_and_stay_text(run, monkeypatch):
     run("predict m.pt new.parquet new.jsonl --keep id,a --out p.csv")
     expected = [[str(2**62 + 1), "0.1"], ["", "0.1"], ["2024-01-31", "0.5"]]
     assert [row[:2] for row in cells()[1:]] == expected
+
+
+def test_groups_are_left_out_together_and_are_no_feature(run):
+    subjects = table(noise=0.7)
+    visits = subjects[:60].rename_axis("who").reset_index().loc[np.repeat(np.arange(60), 5)]
+    visits[["a", "b", "y"]] += np.random.default_rng(1).normal(0, [0.01, 0.01, 0.05], (300, 3))
+    visits["who"] = [str(10**18 + each) for each in visits.who]  # a float would join them
+    summary, _ = trained(run, visits, "--groups who")
+    assert summary["numbers"] == ["a", "b"]
+    assert summary["held_out_r2"] == pytest.approx(real_r2(run, subjects[60:]), abs=0.12)
+    assert trained(run, visits, "--columns a,b")[0]["held_out_r2"] > 0.95
+    visits.iloc[7, 0] = None
+    visits.to_csv("t.csv", index=False)
+    error = run("train t.csv --target y --out m.pt --groups who", 1).err
+    assert "line 9 has no value for --groups 'who'" in error
+
+
+def test_the_summary_names_the_columns_that_mattered(run):
+    random = np.random.default_rng(2)
+    frame = table().assign(c=random.normal(size=600), shop=random.choice(list("pqr"), 600))
+    frame["y"] += 5 * (frame.shop == "q")
+    shares = trained(run, frame[:300])[0]["important_columns"]
+    assert next(iter(shares)) == "shop"
+    assert set(shares) == {"shop", "a", "b"}

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import torch
 from oracles import close, normal
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 from torch_oasis import NystromFeatures, approximation_error, kernels, select_landmarks
 
@@ -53,6 +53,9 @@ FORMS = {
     "scipy array": scipy.sparse.coo_array,
     "torch sparse": lambda x: torch.tensor(x).double().to_sparse(),
     "dataset": Pairs,
+    "dataset of lists": lambda x: Subset(x.tolist(), range(len(x))),
+    "dataset of plain pairs": lambda x: Pairs(x.tolist()),
+    "loader of plain pairs": lambda x: DataLoader(Pairs(x.tolist()), batch_size=12),
     "tensor dataset": lambda x: TensorDataset(torch.tensor(x)),
     "iterable dataset": Stream,
     "loader": lambda x: DataLoader(Pairs(x), batch_size=37),

@@ -25,10 +25,12 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 def run(options: argparse.Namespace) -> None:
     """Print the comparison."""
     try:
-        (x, y), has_sklearn = datasets.digits(), True
+        x, y = datasets.digits()
+        has_sklearn = True
         name = "Handwritten digits (UCI, from scikit-learn)"
     except ImportError:
-        (x, y), has_sklearn = datasets.uneven_clusters(), False
+        x, y = datasets.uneven_clusters()
+        has_sklearn = False
         name = "Generated clusters (the sklearn extra has real digits)"
     train, test = datasets.split(len(x), len(x) // 4)
     print(f"{name}: {len(train):,} training rows, {len(test):,} test rows, {_LANDMARKS} landmarks")
@@ -43,7 +45,8 @@ def run(options: argparse.Namespace) -> None:
             x[train], y[train]
         )
         predicted = KernelRidgeClassifier(layer).fit(x[train], y[train]).predict(x[test])
-        error, worst = approximation_error(selection, x[train]), selection.max_residuals[-1]
+        error = approximation_error(selection, x[train])
+        worst = selection.max_residuals[-1]
         accuracy = (predicted == y[test]).double().mean()
         print(f"{method:<12}{error:>14.2e}{worst:>12.3f}{accuracy:>16.1%}{seconds:>9.3f}s")
     print(

@@ -28,7 +28,8 @@ class Labelled(NamedTuple):
 
 def comparisons(train: Labelled, test: Labelled) -> Iterator[str]:
     """Lines to print."""
-    many, harder = _shifted(train), _shifted(test)
+    many = _shifted(train)
+    harder = _shifted(test)
     yield f"\nWith each image also moved by a pixel: {len(many.x):,} training rows."
     yield from _landmarks(many.x)
     yield from _classifiers(many, harder)

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._data import open_shard
 from .._preparation import Preparation, PreparedRows
+from .._preparation.categories import normal
 from .._preparation.learn import learn_defaults, learn_means
 from .._runtime.comm import Comm
 from .._tables.files import Files
@@ -44,6 +46,7 @@ class Prepared(NamedTuple):
     target: Target | None
     left_out: list[str]
     gaps: list[str]  # the columns that have any
+    groups: Any  # each row's label in the column of `--groups`, or None
 
 
 def prepare(
@@ -97,7 +100,25 @@ def prepare(
         learn_means(preparation, coded, comm)
     if recipe.standardize:
         _learn_scales(preparation, coded, comm)
-    return Prepared(PreparedRows(coded, preparation), share, schema, target, choice.left_out, gaps)
+    rows = PreparedRows(coded, preparation)
+    labels = _group_labels(share, groups) if groups else None
+    return Prepared(rows, share, schema, target, choice.left_out, gaps, labels)
+
+
+def _group_labels(share: Share, name: str) -> Any:
+    """As text, so that long identifiers keep all their digits."""
+    parts = [
+        np.array([*map(normal, texts), ""], object)[codes]
+        for table, rows in share.split(share.numbers)
+        for codes, texts in table.texts(rows, name)
+    ]
+    labels = np.concatenate([np.zeros(0, object), *parts])
+    if len(gaps := np.flatnonzero(labels == "")):
+        raise ValueError(
+            f"{share.place(share.numbers[gaps[0]])} has no value for --groups {name!r}; give it "
+            "its group's label, or one of its own."
+        )
+    return labels
 
 
 def _target_name(share: Share, recipe: Recipe, groups: str | None, needed: bool) -> str | None:

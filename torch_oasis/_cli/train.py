@@ -16,6 +16,7 @@ from .recipe import Prepared
 
 _MOST_NAMED = 5  # of the columns that mattered
 _LEAST_SHARE = 0.01
+_SCALINGS = {"ranks": "by rank", "standardised": "standardised", "plain": "none"}
 _EXAMPLES = """examples:
   torch-oasis train wine.csv --target quality --out wine.pt
   torchrun --nproc-per-node 4 -m torch_oasis train parts/ --target label --out model.pt
@@ -31,6 +32,11 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
     learning.add_flags(parser, "the column to predict", policy="auto")
     add = parser.add_argument
     add("--task", choices=["classification", "regression"], help="by default, told from the target")
+    add(
+        "--groups",
+        metavar="COLUMN",
+        help="validate on whole groups of rows, such as one patient's; it is not a feature",
+    )
     add("--time-budget", type=float, metavar="SECONDS", help="aim to finish in about this long")
     add("--seed", type=int, default=0, help="for the rows that are held out (0)")
     parser.set_defaults(drops_useless=True)
@@ -52,6 +58,8 @@ def run(options: argparse.Namespace) -> None:
             data.rows,
             y,
             classify=classify,
+            groups=data.groups,
+            preparation=data.schema.preparation,
             time_budget=options.time_budget,
             seed=options.seed,
             group=work.comm.group,
@@ -98,7 +106,7 @@ def _choices(found: Found, counts: Counter[str] | None) -> dict[str, Any]:
         "task": "classification" if counts else "regression",
         "classes": len(counts) if counts else None,
         "kernel": found.kernel,
-        "scaling": "a bandwidth for each feature" if isinstance(found.bandwidth, list) else "none",
+        "scaling": _SCALINGS[found.scaling],
         "bandwidth": found.bandwidth,
         "alpha": found.alpha,
         "solver": "whole kernel" if found.model.exact else f"{found.model.layer.rank} landmarks",
@@ -112,7 +120,7 @@ def _scores(found: Found, counts: Counter[str] | None, as_json: bool) -> dict[st
         checks.warn("There are too few rows to hold any out, so the model has no score.")
     measure = "accuracy" if counts else "r2"
     baseline = max(counts.values()) / counts.total() if counts else 0.0
-    ranked = Counter(getattr(found, "importances", {})).most_common(_MOST_NAMED)
+    ranked = Counter(found.importances).most_common(_MOST_NAMED)
     important = {name: share for name, share in ranked if share >= _LEAST_SHARE}
     if as_json:
         figures = {f"held_out_{measure}": score, f"baseline_{measure}": baseline}

@@ -2,7 +2,7 @@
 
 from .columns import Names, RemembersColumns
 from .convert import as_matrix, as_tensor
-from .gate import Form, Input, admit, as_rows, require_finite
+from .inputs import Arrangement, Input, as_rows, open_input, require_finite
 from .labels import decidable, one_hot
 from .rows import Rows, in_memory, tile_height
 from .shard import Shard, open_shard
@@ -10,14 +10,13 @@ from .stream import is_stream
 from .targets import Needs
 
 __all__ = [
-    "Form",
+    "Arrangement",
     "Input",
     "Names",
     "Needs",
     "RemembersColumns",
     "Rows",
     "Shard",
-    "admit",
     "as_matrix",
     "as_rows",
     "as_tensor",
@@ -25,6 +24,7 @@ __all__ = [
     "in_memory",
     "is_stream",
     "one_hot",
+    "open_input",
     "open_shard",
     "require_finite",
     "tile_height",

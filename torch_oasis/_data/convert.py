@@ -141,7 +141,8 @@ class _Flat:
     ndim = 2
 
     def __init__(self, array: Any) -> None:
-        self._array, self._per_item = array, math.prod(array.shape[1:-1])
+        self._array = array
+        self._per_item = math.prod(array.shape[1:-1])
         self.shape = (array.shape[0] * self._per_item, array.shape[-1])
         self.dtype = array.dtype
 

@@ -13,8 +13,11 @@ class DerivedRows(Rows):
 
     def __init__(self, source: Rows) -> None:
         self.source = source
-        self.count, self.width, self.is_sparse = source.count, source.width, source.is_sparse
-        self.dtype, self.device = source.dtype, source.device
+        self.count = source.count
+        self.width = source.width
+        self.is_sparse = source.is_sparse
+        self.dtype = source.dtype
+        self.device = source.device
 
     @property
     def entries_per_row(self) -> int:
@@ -26,7 +29,8 @@ class Subset(DerivedRows):
 
     def __init__(self, source: Rows, positions: Tensor) -> None:
         super().__init__(source)
-        self._positions, self.count = positions, len(positions)
+        self._positions = positions
+        self.count = len(positions)
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         for span, x in self.source.tiles(height):

@@ -23,7 +23,7 @@ from .._runtime.wrappers import unwrapped
 _INNER = ("batch_sampler", "sampler")  # where a sampler keeps the one that it draws from
 
 
-class Visit(NamedTuple):
+class ReadOrder(NamedTuple):
     """Which items of its dataset a loader reads."""
 
     positions: Any  # in the order read, or None if they cannot be known
@@ -73,28 +73,29 @@ def covers_dataset(loader: DataLoader[Any]) -> bool:
     return size == len(loader.dataset)  # type: ignore[arg-type]
 
 
-def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | None]:
+def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], ReadOrder | None]:
     """A loader that brings the same rows on every pass, with any shuffling undone.
 
     A random sampler still decides which rows are read. One that takes a part of the dataset in a
     repeatable order keeps it, since only `list(sampler)` tells the user which rows they are.
-    There is no `Visit` if all rows are read in order.
+    There is no `ReadOrder` if all rows are read in order.
     """
     loader = loader if _deals_out(loader) else unwrapped(loader)
     if isinstance(loader.dataset, IterableDataset):
         return loader, None
     chain = _chain(_source_of_keys(loader))
     if _deals_out(loader):
-        return loader, Visit(None, 0, random=type(chain[-1]) is not SequentialSampler)
+        return loader, ReadOrder(None, 0, random=type(chain[-1]) is not SequentialSampler)
     sampler = _unshuffled(chain)
     if _reads_all(sampler, loader.dataset):
         untouched = sampler is chain[0] and getattr(loader, "in_order", True)
         return loader if untouched else reordered(loader, sampler), None
     with torch.random.fork_rng(devices=[]), HOST:
-        keys, again = list(sampler), list(sampler)
+        keys = list(sampler)
+        again = list(sampler)
     positions = _positions(keys)
     if positions is None:
-        return reordered(loader, keys), Visit(None, 0, random=repr(keys) != repr(again))
+        return reordered(loader, keys), ReadOrder(None, 0, random=repr(keys) != repr(again))
     size = len(loader.dataset) if isinstance(loader.dataset, Sized) else -1
     varies = not np.array_equal(positions, _positions(again))
     random = varies or bool(getattr(chain[-1], "shuffle", False))
@@ -103,7 +104,7 @@ def in_dataset_order(loader: DataLoader[Any]) -> tuple[DataLoader[Any], Visit | 
         parts = np.split(positions, np.cumsum([np.size(key) for key in keys])[:-1])
         keys = [part.reshape(np.shape(key)).tolist() for part, key in zip(parts, keys, strict=True)]
     whole = np.array_equal(positions, np.arange(size))
-    return reordered(loader, keys), None if whole else Visit(positions, size, random)
+    return reordered(loader, keys), None if whole else ReadOrder(positions, size, random)
 
 
 def _source_of_keys(loader: DataLoader[Any]) -> Any:

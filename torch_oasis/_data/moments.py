@@ -6,7 +6,7 @@ from torch import Tensor
 from .._runtime.comm import Comm
 from .._runtime.linalg import column_sums
 from .._runtime.precision import widest
-from .gate import bad_value
+from .inputs import bad_value
 from .rows import Rows, tile_height
 
 
@@ -16,7 +16,8 @@ def moments(rows: Rows, comm: Comm, weights: Tensor | None = None) -> tuple[Tens
     if not sums.isfinite().all():
         raise bad_value(rows, "The data")
     count = rows.count if weights is None else float(weights.sum())
-    first, second = first / (count or 1), second / (count or 1)
+    first = first / (count or 1)
+    second = second / (count or 1)
     own = torch.stack([torch.full_like(shift, count), shift + first, second - first.square()])
     counts, means, variances = comm.gather(own[None]).unbind(1)
     shares = counts[:, 0] / counts[:, 0].sum()
@@ -27,13 +28,17 @@ def moments(rows: Rows, comm: Comm, weights: Tensor | None = None) -> tuple[Tens
 
 def _sums(rows: Rows, weights: Tensor | None) -> Tensor:
     """A shift, and the sums of x − shift and of its square. Sparse rows cannot be shifted."""
+    if weights is None and (known := rows.known_sums()) is not None:
+        return known
     sums = torch.zeros(3, rows.width, dtype=widest(rows.device), device=rows.device)
-    shift, totals = sums[0], sums[1:]
+    shift = sums[0]
+    totals = sums[1:]
     height = tile_height(8 * rows.entries_per_row, rows.device)
     is_shifted = False
     for span, x in rows.tiles(rows.tallest(height) if weights is None else height):
         if x.is_sparse:
-            (row, column), values = x.indices(), x.values().to(sums.dtype)
+            row, column = x.indices()
+            values = x.values().to(sums.dtype)
             terms = torch.stack([values, values.square()])
             totals.index_add_(1, column, terms if weights is None else weights[span][row] * terms)
             continue

@@ -47,6 +47,10 @@ class Rows(ABC):
         """The height for work that needs no scratch space, if copies may be `height` rows high."""
         return height
 
+    def known_sums(self) -> Tensor | None:
+        """A shift, and each column's sums of x − shift and its square, if they take no pass."""
+        return None
+
     def whole(self, copy_up_to: int) -> Tensor | None:
         """All rows as one dense matrix, unless that takes a copy of more entries than this."""
         if self.is_sparse or self.count * self.width > copy_up_to:
@@ -127,7 +131,8 @@ class SparseRows(StoredRows):
     def __init__(self, matrix: Tensor) -> None:
         matrix = matrix.detach().coalesce()
         self.count, self.width = matrix.shape
-        self.dtype, self.device = float_dtype(matrix), matrix.device
+        self.dtype = float_dtype(matrix)
+        self.device = matrix.device
         rows, self._columns = matrix.indices()
         self._values = matrix.values()
         every_row = torch.arange(self.count + 1, device=matrix.device)

@@ -14,7 +14,7 @@ from .._runtime import checks, memory
 from .._runtime.comm import Comm
 from .._runtime.precision import widest, working
 from .columns import Names
-from .gate import Form, open_source
+from .inputs import Arrangement, open_source
 from .moments import moments
 from .rows import Rows, in_memory
 from .targets import Needs, join_groups, join_targets, join_weights
@@ -38,7 +38,7 @@ class Shard:
     weights: Tensor | None = None  # (n,), in the device's widest dtype
     groups: Tensor | None = None  # (n,) int64 labels of rows that validation keeps together
     column_names: Names = None
-    form: Form = Form()  # noqa: RUF009
+    arrangement: Arrangement = Arrangement()  # noqa: RUF009
 
     def take(self, indices: Tensor) -> Tensor:
         """The rows at ascending global indices, on every rank."""
@@ -140,4 +140,4 @@ def open_shard(
         shard = replace(shard, weights=join_weights(weights, weights_name, source, device, comm))
     if comm.common("groups given", {rank: grouped[rank] for rank in filled}):
         shard = replace(shard, groups=join_groups(groups, source, device))
-    return replace(shard, column_names=names, form=source.form)
+    return replace(shard, column_names=names, arrangement=source.arrangement)

@@ -13,7 +13,7 @@ from .._runtime.comm import Comm
 from .._runtime.devices import move, supported
 from .._runtime.precision import HOST, widest
 from .convert import float_dtype, from_numpy, holds_arrays
-from .gate import Source, loaded, per_row
+from .inputs import Source, loaded, per_row
 from .stream import batches_of, is_stream, items_of
 
 # The targets that a fit needs. "multilabel" takes labels, or an `(n, classes)` matrix of 0 and 1.
@@ -86,7 +86,8 @@ def _group_code(label: Any) -> int:
 
 def _as_weights(given: Any, name: str, source: Source) -> Tensor:
     if isinstance(given, numbers.Real):
-        given, source = np.full(source.rows.count, given), Source(source.rows)
+        given = np.full(source.rows.count, given)
+        source = Source(source.rows)
     weights = _lined_up(given, source, name)
     if weights.numel() != len(weights):
         raise ValueError(f"{name} has shape {tuple(weights.shape)}; pass one number for each row.")
@@ -118,8 +119,8 @@ def _lined_up(values: Any, source: Source, name: str) -> Tensor:
 def _gathered(values: Any, count: int, name: str) -> Tensor:
     """One tensor from an array, a table, a stream or a list of batches."""
     if is_stream(values):
-        batches, visit = batches_of(values)
-        if visit is not None and visit.random:
+        batches, order = batches_of(values)
+        if order is not None and order.random:
             raise ValueError(
                 f"{name} come from a loader that draws at random, so they cannot be lined up with "
                 "the rows; pass one loader of (x, y) batches."
@@ -146,12 +147,12 @@ def _joined(arrays: Sequence[Any]) -> Tensor:
 
 def _as_read(values: Tensor, source: Source, name: str) -> Tensor:
     """The values of the rows that were read, in their order."""
-    visit = source.visit
-    if visit is not None:
-        whole = visit.positions is not None and len(values) == visit.size
-        if whole and (visit.random or len(visit.positions) != visit.size):
-            values = values[torch.from_numpy(visit.positions)]
-        elif whole or visit.random:
+    order = source.order
+    if order is not None:
+        whole = order.positions is not None and len(values) == order.size
+        if whole and (order.random or len(order.positions) != order.size):
+            values = values[torch.from_numpy(order.positions)]
+        elif whole or order.random:
             raise ValueError(
                 f"The loader's sampler reorders the rows, so {name} cannot be lined up with them; "
                 "let the loader yield (x, y) batches, or pass its dataset in its place."

@@ -44,7 +44,8 @@ class Spectrum:
         rows leave undecided, C W stays the `old_map`.
         """
         features = self._features
-        old_map, old_outputs = old_map.to(HOST).double(), old_outputs.to(HOST).double()
+        old_map = old_map.to(HOST).double()
+        old_outputs = old_outputs.to(HOST).double()
         pull = features.T @ (old_outputs - features @ old_map) / len(features)
         inverse = self._with_values(1 / (self._values + _CARRY_RIDGE * self._softening))
         new_map = old_map + inverse @ pull

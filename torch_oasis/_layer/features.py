@@ -90,7 +90,7 @@ class NystromFeatures(LayerForward):
             fit = select_for(self, shard, self._options, keep_features=True)
             features = fit.map.of(shard.rows) if fit.features is None else fit.features
         install(self, fit.state, comm)
-        return shard.form.restore(features)
+        return shard.arrangement.restore(features)
 
     def refresh(
         self,

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._data import admit
+from .._data import open_input
 from .._native import direct_expansion
 from .._runtime import tracing
 from .._runtime.precision import fitting, working
@@ -38,19 +38,23 @@ class LayerForward(LayerState):
 
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, num_landmarks)`, in the input's floating dtype."""
-        source, form = admit(x, self.in_features, self.projection.device, self._column_names)
+        source, arrangement = open_input(
+            x, self.in_features, self.projection.device, self._column_names
+        )
         features = self._few_features(source) if isinstance(source, Tensor) else None
         if features is None:
             features = self._map(source.dtype)(source)
-        return form.restore(features)
+        return arrangement.restore(features)
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
 
         It is differentiable, never negative, and zero at a landmark.
         """
-        source, form = admit(x, self.in_features, self.projection.device, self._column_names)
-        return form.restore(self._map(source.dtype).residuals(source))
+        source, arrangement = open_input(
+            x, self.in_features, self.projection.device, self._column_names
+        )
+        return arrangement.restore(self._map(source.dtype).residuals(source))
 
     def _few_features(self, x: Tensor) -> Tensor | None:
         """The features of a few rows in one call of the compiled core, if it serves them.

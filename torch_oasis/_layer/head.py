@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._data import Rows, Shard, admit, in_memory, tile_height
+from .._data import Rows, Shard, in_memory, open_input, tile_height
 from .._runtime import checks
 from .._runtime.comm import Comm, Group
 from .._runtime.devices import move
@@ -98,10 +98,12 @@ class KernelHead(Refreshable):
 
     def forward(self, x: Any) -> Tensor:
         """Map `(*, in_features)` to `(*, out_features)`, in the input's floating dtype."""
-        source, form = admit(x, self.in_features, self.centre.device, self.layer._column_names)
+        source, arrangement = open_input(
+            x, self.in_features, self.centre.device, self.layer._column_names
+        )
         if isinstance(source, Tensor):
-            return form.restore(self._outputs(source))
-        return form.restore(torch.cat([self._outputs(tile) for tile in _tiles(source)]))
+            return arrangement.restore(self._outputs(source))
+        return arrangement.restore(torch.cat([self._outputs(tile) for tile in _tiles(source)]))
 
     def fit(self, data: Any, targets: Any = None, *, group: Group = None) -> Self:
         """Choose landmarks for these inputs, and condition their features. W and b are kept.

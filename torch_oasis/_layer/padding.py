@@ -25,7 +25,8 @@ def padded(name: str, part: Tensor, size: int) -> Tensor:
 
 def trimmed(state: dict[str, Tensor], rank: int) -> dict[str, Tensor]:
     """The parts in use of those tensors that `padded` would give back exactly."""
-    used, parts = max(rank, 1), {}
+    used = max(rank, 1)
+    parts = {}
     for name, tensor in state.items():
         part = tensor[:used, :used] if name in _SQUARE else tensor[:used]
         if used < len(tensor) and torch.equal(padded(name, part, len(tensor)), tensor):

@@ -27,9 +27,11 @@ def whitening(
     kernel: Kernel, landmarks: Tensor, rank: Tensor, rotation: Tensor | None = None
 ) -> Whitening:
     """A checked result. Unless the first attempt fails, it takes one read from the device."""
-    dtype, device = landmarks.dtype, landmarks.device
+    dtype = landmarks.dtype
+    device = landmarks.device
     # Learned landmarks may drift together. A ridge of one rounding error keeps L finite.
-    ridge, route = torch.finfo(dtype).eps, kernel._route(None, dtype, device)
+    ridge = torch.finfo(dtype).eps
+    route = kernel._route(None, dtype, device)
     for _ in range(_ATTEMPTS):
         cholesky, failure = _factor(kernel, landmarks, rank, ridge, route)
         facts = torch.stack([failure.to(dtype), rank.to(dtype), *kernel._reach(landmarks)])
@@ -46,7 +48,8 @@ def whitening(
 
 def graph_whitening(kernel: Kernel, landmarks: Tensor, rank: Tensor, rotation: Tensor) -> Tensor:
     """The projection without a look at any value. It gets one attempt, so its ridge is safer."""
-    dtype, device = landmarks.dtype, landmarks.device
+    dtype = landmarks.dtype
+    device = landmarks.device
     rounding = torch.finfo(_gram_dtype(kernel, landmarks)).eps
     ridge = max(torch.finfo(dtype).eps, 16 * int(landmarks.shape[0]) * rounding)
     cholesky, _ = _factor(kernel, landmarks, rank, ridge, kernel._route(None, dtype, device))
@@ -64,7 +67,8 @@ def _in_use(matrix: Tensor, rank: Tensor) -> Tensor:
 def _factor(
     kernel: Kernel, landmarks: Tensor, rank: Tensor, ridge: float, route: Route
 ) -> tuple[Tensor, Tensor]:
-    points, used = landmarks.to(_gram_dtype(kernel, landmarks)), _in_use(landmarks, rank)
+    points = landmarks.to(_gram_dtype(kernel, landmarks))
+    used = _in_use(landmarks, rank)
     with full_precision(points.device):
         gram = dense(kernel._bind(points, None, route)(points))
         gram = torch.where(used[:, None] & used, gram, 0).to(widest(points.device))
@@ -86,7 +90,8 @@ def _solved(cholesky: Tensor, rank: Tensor, rotation: Tensor | None) -> Tensor:
 def unexplained_trace(kernel: Kernel, landmarks: Tensor, x: Tensor) -> Tensor:
     """The trace of the residual on the rows `x`, and the trace of their kernel matrix."""
     rank = torch.tensor(len(landmarks), device=landmarks.device)
-    x, explained = move(x, landmarks.device, landmarks.dtype), 0.0
+    x = move(x, landmarks.device, landmarks.dtype)
+    explained = 0.0
     if len(landmarks):
         projection = whitening(kernel, landmarks, rank).projection
         features = FeatureMap(kernel, landmarks, projection, x.dtype)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._data import Input, Needs, RemembersColumns, Shard, admit
+from .._data import Input, Needs, RemembersColumns, Shard, open_input
 from .._data.derived import Subset
 from .._layer import Data, Fit, Fittable, NystromFeatures
 from .._layer.compute import select_for
@@ -158,12 +158,12 @@ class OnFeatures(RemembersColumns, Fittable):
         """Whether the features that selection leaves are worth their memory."""
         return True
 
-    def _admit(self, x: Any, *, finite: bool = False) -> Input:
+    def _open_input(self, x: Any, *, finite: bool = False) -> Input:
         """The checked input of a fitted model."""
         if not self.get_buffer("weight").numel():
             raise self._unfitted()
         layer = self.layer
-        return admit(
+        return open_input(
             x, layer.in_features, layer.landmarks.device, self._column_names, finite=finite
         )
 

@@ -16,7 +16,8 @@ _SAMPLE = 20_000
 
 def fit_centroids(embedding: Tensor, count: int, comm: Comm, seed: int) -> Tensor:
     """The best of several runs on a sample of all ranks' rows, refined on all of them."""
-    shard, random = open_shard(embedding, comm), np.random.default_rng(seed)
+    shard = open_shard(embedding, comm)
+    random = np.random.default_rng(seed)
     if count > shard.total:
         raise ValueError(f"num_clusters={count} exceeds the {shard.total} rows; ask for fewer.")
     sample = open_shard(shard.sample(max(_SAMPLE, count), random), Comm())
@@ -40,7 +41,8 @@ def top_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     Pairs that are zero up to round-off come back as exact zeros.
     """
     values, vectors = factorise(torch.linalg.eigh, matrix)
-    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
+    values = values.flip(0)[:count]
+    vectors = vectors.flip(1)[:, :count]
     real = values > len(matrix) * torch.finfo(matrix.dtype).eps * values[0].clamp(min=0)
     signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
     return values * real, vectors * signs * real

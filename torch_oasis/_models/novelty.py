@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import RemembersColumns, Shard, admit, in_memory, open_shard, tile_height
+from .._data import RemembersColumns, Shard, in_memory, open_input, open_shard, tile_height
 from .._layer.fitting import Data, Fit, Refreshable, Report
 from .._runtime import checks, tracing
 from .._runtime.comm import Comm, Group
@@ -103,7 +103,7 @@ class NoveltyScore(RemembersColumns, Refreshable):
 
     def forward(self, h: Any) -> Tensor:
         """Map `(*, in_features)` to `(*,)` scores, in the input's floating dtype."""
-        given = admit(h, self.in_features, self._device, self._column_names)
+        given = open_input(h, self.in_features, self._device, self._column_names)
         if isinstance(given.source, Tensor) and tracing.is_traced(given.source):
             tracing.require_count(self.used, self._unfitted_message())
             distances = self._distances(given.source.detach())
@@ -115,9 +115,9 @@ class NoveltyScore(RemembersColumns, Refreshable):
             parts = [self._distances(x.to_dense()) for _, x in tiles]
             distances = torch.cat(parts) if parts else self.threshold.new_zeros(0)
         scores = torch.where(self.used > 0, distances / self.threshold, math.nan)
-        if given.form.dtype == torch.float16:
+        if given.arrangement.dtype == torch.float16:
             scores = scores.clamp(max=torch.finfo(torch.float16).max)
-        return given.form.restore(scores)
+        return given.arrangement.restore(scores)
 
     def score(self, h: Any) -> Tensor:
         """The same as calling the module."""

@@ -53,7 +53,8 @@ class KernelEigen(_Spectral):
         self, layer: NystromFeatures, num_components: int, *, orthonormal: bool = True
     ) -> None:
         super().__init__(layer, "num_components", num_components)
-        self.num_components, self.orthonormal = int(num_components), bool(orthonormal)
+        self.num_components = int(num_components)
+        self.orthonormal = bool(orthonormal)
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Decompose the kernel matrix of `x`."""
@@ -72,8 +73,8 @@ class KernelEigen(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` eigenvectors, extended to any points."""
-        given = self._admit(x)
-        return given.form.restore(self._linear(given, self.weight))
+        given = self._open_input(x)
+        return given.arrangement.restore(self._linear(given, self.weight))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {
@@ -112,16 +113,17 @@ class KernelPCA(_Spectral):
 
     def _solve(self, features: Features) -> dict[str, Tensor]:
         products = features.gram(beside=features.zeros(features.shard.rows.count, 1) + 1)
-        gram, total = products[:-1, :-1], products[-1, :-1]
+        gram = products[:-1, :-1]
+        total = products[-1, :-1]
         mean = total / features.shard.total
         values, vectors = top_eigenpairs(gram - torch.outer(mean, total), self.num_components)
         return {"eigenvalues": values, "weight": vectors, "bias": -mean @ vectors}
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` projections."""
-        given = self._admit(x)
+        given = self._open_input(x)
         scores = self._linear(given, self.weight)
-        return given.form.restore(scores + self.bias.to(scores.dtype))
+        return given.arrangement.restore(scores + self.bias.to(scores.dtype))
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"num_components": self.num_components}
@@ -176,16 +178,17 @@ class DiffusionMap(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_components)` diffusion coordinates. Points out of reach get a warning."""
-        given = self._admit(x)
+        given = self._open_input(x)
         sums = self._linear(given, self.weight)
-        degrees, floor = sums[:, -1:], self.floor.to(sums.dtype)
+        degrees = sums[:, -1:]
+        floor = self.floor.to(sums.dtype)
         if not is_traced(sums) and (lost := int((degrees < floor).sum())):
             checks.warn(
                 f"{lost} of {len(sums)} points are too far from the landmarks for a step of the "
                 "walk, so their coordinates shrink toward the origin; use a larger bandwidth or "
                 "more landmarks, or drop such points by layer.residuals(x)."
             )
-        return given.form.restore(sums[:, :-1] / torch.maximum(degrees, floor))
+        return given.arrangement.restore(sums[:, :-1] / torch.maximum(degrees, floor))
 
     def _arguments(self) -> dict[str, Any]:
         own = {"num_components": self.num_components, "alpha": self.alpha, "time": self.time}
@@ -207,7 +210,8 @@ class SpectralClustering(_Spectral):
 
     def __init__(self, layer: NystromFeatures, num_clusters: int, *, seed: int = 0) -> None:
         super().__init__(layer, "num_clusters", num_clusters)
-        self.num_clusters, self.seed = int(num_clusters), checks.count("seed", seed, minimum=0)
+        self.num_clusters = int(num_clusters)
+        self.seed = checks.count("seed", seed, minimum=0)
 
     def fit(self, x: Any, *, group: Group = None) -> Self:
         """Find the clusters of `x`."""
@@ -224,15 +228,15 @@ class SpectralClustering(_Spectral):
 
     def forward(self, x: Any) -> Tensor:
         """The `(n, num_clusters)` embedding, with rows of unit length."""
-        given = self._admit(x)
-        return given.form.restore(self._embedding(given))
+        given = self._open_input(x)
+        return given.arrangement.restore(self._embedding(given))
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
         """The `(n,)` cluster of each row."""
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         rows = decidable(self._embedding(given)).to(self.centroids.dtype)
-        return given.form.shaped(Assignment(self.centroids)(rows))
+        return given.arrangement.shaped(Assignment(self.centroids)(rows))
 
     def _embedding(self, given: Input) -> Tensor:
         return unit_rows(self._linear(given, self.weight))
@@ -247,7 +251,8 @@ def _walk(features: Features, alpha: float) -> tuple[Tensor, Tensor, Tensor, Ten
     Returns Φᵀ S² Φ; `pull`, for which Φ(x) · pull is x's degree but for its own density factor;
     the sum of the degrees; and a floor for Φ(x) · pull.
     """
-    comm, count = features.shard.comm, features.shard.total
+    comm = features.shard.comm
+    count = features.shard.total
     weights = features.zeros(features.shard.rows.count) + 1
     # With alpha, a first pass finds the densities, which weigh the rows in the second.
     exponents = (alpha, 0) if alpha else (0,)

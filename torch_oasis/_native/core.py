@@ -81,7 +81,8 @@ class Core:
     """The code for one vector width and dtype."""
 
     def __init__(self, width: str, dtype: torch.dtype) -> None:
-        self._width, self._dtype = width, dtype
+        self._width = width
+        self._dtype = dtype
         self.array_dtype = np.float32 if dtype == torch.float32 else np.float64
 
     @classmethod

@@ -38,7 +38,8 @@ def add_both_ways(
     tile: Tensor, right: Tensor, total: Tensor, mirror_right: Tensor, mirror_total: Tensor
 ) -> bool:
     """Add tile · right to `total` and tileᵀ · mirror_right to `mirror_total`, or return False."""
-    core, count = Core.serving(tile, right, total, mirror_right, mirror_total), right.shape[1]
+    core = Core.serving(tile, right, total, mirror_right, mirror_total)
+    count = right.shape[1]
     if core is None or count > _FEW or tile.stride(1) != 1 or tile.numel() * count < _LEAST_WORK:
         return False
     flat = np.ascontiguousarray(view(mirror_right).T)

@@ -48,7 +48,8 @@ class Comm:
                 f"group must be a torch.distributed group that includes this rank, got {group!r}; "
                 "pass torch.distributed.group.WORLD, or None for one process."
             )
-        self.rank, self.size = group.rank(), group.size()
+        self.rank = group.rank()
+        self.size = group.size()
         # Unlike `get_backend`, this names the devices even if torch chose the backend itself.
         pairs = dist.get_backend_config(group).split(",")  # such as "cpu:gloo,cuda:nccl"
         kinds = [pair.partition(":")[0] for pair in pairs]
@@ -124,9 +125,11 @@ class Comm:
         if self.rank == 0:
             try:
                 result = compute()
-                message[0], message[1 : 1 + len(result)] = len(result), result
+                message[0] = len(result)
+                message[1 : 1 + len(result)] = result
             except Exception as error:
-                failure, message[0] = error, -1
+                failure = error
+                message[0] = -1
         with self._link():
             self._broadcast(message)
         message = message.cpu()

@@ -43,7 +43,8 @@ class Fitted(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Casts never go below float32, and `to_empty` leaves no uninitialised state."""
-        emptying, was_on_meta = _empties(fn), _is_on_meta(self)
+        emptying = _empties(fn)
+        was_on_meta = _is_on_meta(self)
         wide = list(self.buffers(recurse=False)) if self._wide else []
         as_bytes = [own_tensors(self).get(each.key) for each in declared(type(self)).values()]
 
@@ -53,9 +54,11 @@ class Fitted(nn.Module):
             if any(tensor is each for each in as_bytes):
                 keep = True
             elif any(tensor is each for each in wide) and tensor.is_floating_point():
-                dtype, keep = widest(probe.device), True
+                dtype = widest(probe.device)
+                keep = True
             elif tensor.is_floating_point() and probe.dtype != working(probe.dtype):
-                dtype, keep = torch.float32, True
+                dtype = torch.float32
+                keep = True
             dtype = supported(dtype, probe.device)
             if emptying and tensor.is_meta:
                 return torch.zeros_like(tensor, dtype=dtype, device=probe.device)

@@ -61,12 +61,14 @@ class ExactProducts(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name, options = getattr(function, "__name__", ""), dict(kwargs or {})
+        name = getattr(function, "__name__", "")
+        options = dict(kwargs or {})
         if name not in _ROUNDED or not _all_single(args):
             return function(*args, **options)
         out = options.pop("out", None)
         if name in ("addmm_", "addmv_"):
-            function, out = getattr(torch, name[:-1]), args[0]
+            function = getattr(torch, name[:-1])
+            out = args[0]
         with torch.autocast(self._device_type, enabled=False):
             if self._device_type != "cpu" and name in _BILINEAR and not is_exported(args[-1]):
                 result = _by_parts(function, args, options)

@@ -43,7 +43,9 @@ def _report(problem: Warning, strict: bool) -> None:
 
 def _check_round_off(state: SelectionState, strict: bool) -> None:
     """In an inner product, one large column can drown the others. float64 shows if it did."""
-    kernel, formula, landmarks = state.basis.kernel, state.basis.formula, state.basis.points()
+    kernel = state.basis.kernel
+    formula = state.basis.formula
+    landmarks = state.basis.points()
     if formula is None or formula.profile not in ("power", "cosine") or not len(landmarks):
         return
     sample = state.shard.sample(64, state.random()).cpu().double()

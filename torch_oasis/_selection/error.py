@@ -49,7 +49,8 @@ def approximation_error(
             num_entries = checks.count("num_entries", num_entries)
         seed = checks.count("seed", seed, minimum=0)
         comm.agree(num_entries=num_entries, seed=seed, landmarks=selection.rank)
-        names, width = selection._column_names, selection._feature_map(like.dtype).in_features
+        names = selection._column_names
+        width = selection._feature_map(like.dtype).in_features
         shard = open_shard(
             data, comm, names=names, width=width, dtype=like.dtype, device=like.device
         )
@@ -63,12 +64,14 @@ class _Matrix:
     """Squared sums of K − Φ Φᵀ and of K, over this rank's part of the entries."""
 
     def __init__(self, selection: Selection, shard: Shard) -> None:
-        self._shard, self._features = shard, selection._feature_map(shard.rows.dtype)
+        self._shard = shard
+        self._features = selection._feature_map(shard.rows.dtype)
         self._kernel, self._points = selection.kernel._for_selection(shard)
         self._sums = torch.zeros(2, dtype=widest(shard.rows.device), device=shard.rows.device)
 
     def exact(self) -> Tensor:
-        shard, size = self._shard, self._shard.rows.dtype.itemsize
+        shard = self._shard
+        size = self._shard.rows.dtype.itemsize
         # Each group of columns costs a pass over the rows, so groups are as wide as memory allows.
         per_row = size * (shard.rows.entries_per_row + len(self._features.projection))
         room = min(each for (each,) in shard.comm.exchange([shard.memory_limit]))
@@ -85,7 +88,9 @@ class _Matrix:
         return self._sums
 
     def sampled(self, count: int, seed: int) -> Tensor:
-        shard, comm, random = self._shard, self._shard.comm, np.random.default_rng(seed)
+        shard = self._shard
+        comm = self._shard.comm
+        random = np.random.default_rng(seed)
         for first in range(0, count, 16 * _BLOCK):
             pairs = random.integers(shard.total, size=(2, min(16 * _BLOCK, count - first)))
             entries = torch.as_tensor(pairs, device=self._sums.device)

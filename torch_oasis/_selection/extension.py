@@ -104,10 +104,12 @@ class _Torch(Extension):
     """The definition, in reused scratch space."""
 
     def __init__(self, basis: Basis, start: int) -> None:
-        self._new, self._capacity = slice(start, basis.size), basis.capacity
+        self._new = slice(start, basis.size)
+        self._capacity = basis.capacity
         points, rows = _padded(basis, start)
         self._columns = basis.columns(points)
-        self._earlier, corner = rows[:, :start].T, rows[:, start:]
+        self._earlier = rows[:, :start].T
+        corner = rows[:, start:]
         # A product with the small inverse runs up to three times as fast as a solve.
         self._panels = [
             (span, invert(corner[span, span]).T, corner[span.stop :, span].T)
@@ -167,7 +169,8 @@ def _padded(basis: Basis, start: int) -> tuple[Tensor, Tensor]:
     A narrow product with a ragged edge can take half as long again. The idle landmarks repeat the
     last, and their rows are those of the identity.
     """
-    points, rows = basis.points(start), basis.cholesky[start : basis.size, : basis.size]
+    points = basis.points(start)
+    rows = basis.cholesky[start : basis.size, : basis.size]
     idle = -len(rows) % (_VECTOR_BYTES // rows.itemsize)
     if not idle:
         return points, rows

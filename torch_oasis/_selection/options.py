@@ -55,7 +55,8 @@ class Options:
             indices = np.asarray(start.cpu() if isinstance(start, Tensor) else start)
             if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
                 raise TypeError(f"start must be a count or a list of row indices, got {start!r}.")
-            start, size = indices.tolist(), indices.size
+            start = indices.tolist()
+            size = indices.size
         if size > self.num_landmarks:
             raise ValueError(
                 f"start has {size} landmarks, more than num_landmarks={self.num_landmarks}; "

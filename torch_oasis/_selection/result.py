@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._data import Input, admit
+from .._data import Input, open_input
 from .._data.columns import Names
 from .._runtime.devices import factorise
 from .._runtime.linalg import invert
@@ -44,9 +44,13 @@ class Selection:
         max_residuals: Tensor,
         trace_errors: Tensor,
     ) -> None:
-        self.indices, self._points, self.cholesky = indices, points, cholesky
-        self.kernel, self.stop_reason = kernel, stop_reason
-        self.max_residuals, self.trace_errors = max_residuals, trace_errors
+        self.indices = indices
+        self._points = points
+        self.cholesky = cholesky
+        self.kernel = kernel
+        self.stop_reason = stop_reason
+        self.max_residuals = max_residuals
+        self.trace_errors = trace_errors
 
     @property
     def rank(self) -> int:
@@ -60,29 +64,32 @@ class Selection:
 
     def features(self, x: Any) -> Tensor:
         """The `(n, rank)` features Φ = C L⁻ᵀ, for which Φ Φᵀ is the Nyström approximation."""
-        given = self._admit(x)
-        return given.form.shaped(self._feature_map(given.source.dtype)(given.source))
+        given = self._open_input(x)
+        return given.arrangement.shaped(self._feature_map(given.source.dtype)(given.source))
 
     def residuals(self, x: Any) -> Tensor:
         """Each row's k(x, x) − ‖Φ(x)‖², of shape `(*,)`: what the landmarks leave unexplained.
 
         It is differentiable, never negative and zero at a landmark, so it scores novelty.
         """
-        given = self._admit(x)
-        return given.form.restore(self._feature_map(given.source.dtype).residuals(given.source))
+        given = self._open_input(x)
+        return given.arrangement.restore(
+            self._feature_map(given.source.dtype).residuals(given.source)
+        )
 
     def columns(self, x: Any) -> Tensor:
         """The paper's C: the `(n, rank)` kernel values, sparse for a sparse precomputed kernel."""
-        given = self._admit(x)
-        source, dtype = given.source, working(given.source.dtype, self.cholesky.dtype)
+        given = self._open_input(x)
+        source = given.source
+        dtype = working(given.source.dtype, self.cholesky.dtype)
         count = source.shape[0] if isinstance(source, Tensor) else source.count
         if not (self.rank and count):
-            return given.form.shaped(self.cholesky.new_zeros(count, self.rank, dtype=dtype))
+            return given.arrangement.shaped(self.cholesky.new_zeros(count, self.rank, dtype=dtype))
         tiles = [source] if isinstance(source, Tensor) else (t for _, t in source.tiles(4096))
         with full_precision(self.cholesky.device):
             block = self.kernel._bind(self._points.to(dtype))
             parts = [block(tile.to(dtype)) for tile in tiles]
-        return given.form.shaped(parts[0] if len(parts) == 1 else torch.cat(parts))
+        return given.arrangement.shaped(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def inverse(self) -> Tensor:
         """The paper's W⁻¹. It squares the condition number, so prefer `features`."""
@@ -98,8 +105,8 @@ class Selection:
         """The map from rows of `dtype` to their features."""
         return FeatureMap(self.kernel, self._points, self._projection, dtype)
 
-    def _admit(self, x: Any) -> Input:
-        return admit(x, self._points.shape[1], self.cholesky.device, self._column_names)
+    def _open_input(self, x: Any) -> Input:
+        return open_input(x, self._points.shape[1], self.cholesky.device, self._column_names)
 
     def __repr__(self) -> str:
         return (

@@ -56,7 +56,8 @@ def row_targets(y: Tensor, places: Tensor) -> Tensor:
 
 def row_mask(mask: Tensor, places: Tensor) -> Tensor:
     """Whether each row counts. A row that pools an example counts if any of its tokens does."""
-    tokens, axes = mask[0].numel(), places.shape[1:]
+    tokens = mask[0].numel()
+    axes = places.shape[1:]
     mask = mask.reshape(len(mask), tokens)
     if places[0].numel() == 1:
         mask = mask.any(1)

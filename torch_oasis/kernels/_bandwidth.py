@@ -85,7 +85,8 @@ class Stationary(BuiltIn):
 
     def _in_own_form(self, state_dict: Any, prefix: str) -> Any:
         """Release 0.1 stored the factor in float64, and a single one as a scalar."""
-        stored, own = state_dict.get(prefix + "log_factor"), self.log_factor
+        stored = state_dict.get(prefix + "log_factor")
+        own = self.log_factor
         if stored is None or own is None or is_sharded(stored) or stored.numel() != own.numel():
             return state_dict
         return {**state_dict, prefix + "log_factor": stored.reshape(own.shape).to(own.dtype)}

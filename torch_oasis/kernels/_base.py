@@ -125,7 +125,8 @@ class BuiltIn(Kernel, ABC):
     def _diagonal(self, x: Tensor) -> Tensor: ...
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        x, y = _matrix(x), _matrix(y)
+        x = _matrix(x)
+        y = _matrix(y)
         checks.width(x.shape[1], y.shape[1])
         dtype = working(x.dtype, y.dtype)
         if not is_traced(x) and not (x.shape[0] and y.shape[0]):

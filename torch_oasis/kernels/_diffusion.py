@@ -91,7 +91,8 @@ class Diffusion(Wrapper):
         return normaliser
 
     def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
-        base, normaliser = self.base._bind(y, origin, route), self._normaliser(y, route)
+        base = self.base._bind(y, origin, route)
+        normaliser = self._normaliser(y, route)
         scale = normaliser(y)
         return lambda x, out=None: base(x, out) * scale * normaliser(x).unsqueeze(1)
 
@@ -113,7 +114,8 @@ class _WithScales(DerivedRows):
 
     def __init__(self, rows: Rows, scales: Tensor) -> None:
         super().__init__(rows)
-        self._scales, self.width = scales, rows.width + 1
+        self._scales = scales
+        self.width = rows.width + 1
 
     @property
     def entries_per_row(self) -> int:

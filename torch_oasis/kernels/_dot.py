@@ -38,10 +38,12 @@ class Normalised(Wrapper):
         self.base = base
 
     def _block(self, y: Tensor, origin: Tensor | None, route: Route | None) -> Block:
-        products, scale = self.base._bind(y, origin, route), inverse_lengths(self.base.diag(y))
+        products = self.base._bind(y, origin, route)
+        scale = inverse_lengths(self.base.diag(y))
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:
-            values, own = products(x, out), inverse_lengths(self.base.diag(x)).unsqueeze(1)
+            values = products(x, out)
+            own = inverse_lengths(self.base.diag(x)).unsqueeze(1)
             return torch.mul(values * scale if out is None else values.mul_(scale), own, out=out)
 
         return block

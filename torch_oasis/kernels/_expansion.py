@@ -38,7 +38,9 @@ class Columns:
         formula: Formula | None = None,
         route: Route | None = None,
     ) -> None:
-        self._kernel, self._points, self._origin = kernel, points, origin
+        self._kernel = kernel
+        self._points = points
+        self._origin = origin
         self._route = route
         self._fused = Fused.of(formula or formula_of(kernel, points), points, origin)
 

@@ -117,7 +117,8 @@ class FeatureMap:
         self, rows: Rows, result: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features, without gradients. The space is reused."""
-        projection, height = self.projection.detach(), self._height(rows)
+        projection = self.projection.detach()
+        height = self._height(rows)
         expansion = Expansion(self.kernel, self.landmarks, projection)
         as_they_are = (rows.dtype, rows.device) == (self.dtype, projection.device)
         if result is not None and expansion.is_fused and as_they_are:

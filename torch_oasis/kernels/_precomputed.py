@@ -48,7 +48,8 @@ class Precomputed(BuiltIn):
             )
         dtype = rows.dtype if rows.count <= 1 << 24 else torch.float64  # it must hold row numbers
         numbers = torch.arange(rows.count, dtype=dtype, device=rows.device)[:, None]
-        lookup, sample = _Lookup(rows), numbers[:: 1 + rows.count // _SYMMETRY_SAMPLE]
+        lookup = _Lookup(rows)
+        sample = numbers[:: 1 + rows.count // _SYMMETRY_SAMPLE]
         block = lookup(sample, sample)
         if (block - block.T).abs().max() > 1e-4 * block.abs().max():
             raise ValueError(
@@ -76,7 +77,8 @@ class _Lookup(Kernel):
     def _bind(self, y: Tensor, origin: Tensor | None = None, route: Route | None = None) -> Block:
         numbers, order = y[:, 0].long().sort()
         parts = numbers.split(tile_height(self.matrix.entries_per_row, y.device))
-        rows, restore = [self.matrix.take(part) for part in parts], order.argsort()
+        rows = [self.matrix.take(part) for part in parts]
+        restore = order.argsort()
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:
             entries = [part.index_select(1, x[:, 0].long()).to_dense() for part in rows]

@@ -30,7 +30,8 @@ def squared_norms(x: Tensor, weights: Tensor | None = None) -> Tensor:
             return (x * x) @ factors.expand(x.shape[1]).contiguous()
         squares = torch.linalg.vector_norm(x, dim=1).square_()
         return squares if weights is None else squares * weights
-    (rows, columns), terms = x.coalesce().indices(), x.coalesce().values().square()
+    rows, columns = x.coalesce().indices()
+    terms = x.coalesce().values().square()
     terms = terms if weights is None else terms * weights.expand(x.shape[1])[columns]
     return terms.new_zeros(x.shape[0]).index_add(0, rows, terms)
 
@@ -49,7 +50,8 @@ class InnerProducts:
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if not x.is_sparse:
             return torch.mm(self._dense(x), self._table, out=out)
-        x, self._table = x.coalesce(), self._table.contiguous()
+        x = x.coalesce()
+        self._table = self._table.contiguous()
         rows, columns = x.indices()
         starts = torch.searchsorted(rows.contiguous(), torch.arange(len(x), device=x.device))
         columns = columns if self._lookup is None else self._lookup[columns]
@@ -113,7 +115,9 @@ class _Expansion:
     def __init__(
         self, y: Tensor, weights: Tensor, dtype: torch.dtype, centre: Tensor | None
     ) -> None:
-        self._y, self._weights, self._dtype = y, weights.to(dtype), dtype
+        self._y = y
+        self._weights = weights.to(dtype)
+        self._dtype = dtype
         self._centre = None if centre is None else centre.to(dtype)
         moved = self._move(y)
         self._norms = squared_norms(moved, self._weights)
@@ -122,7 +126,8 @@ class _Expansion:
     def __call__(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if x.is_sparse and self._centre is not None:  # they cannot be centred, so widen instead
             return _Expansion(self._y, self._weights, widest(x.device), None)(x)
-        rows, widened = self._move(x), self._dtype != x.dtype
+        rows = self._move(x)
+        widened = self._dtype != x.dtype
         own = squared_norms(rows, self._weights).unsqueeze(1)
         norms = (
             own + self._norms if out is None or widened else torch.add(own, self._norms, out=out)
@@ -143,7 +148,8 @@ def pairwise_sums(y: Tensor, scale: Tensor, power: int) -> Block:
     # Scaling rounds each coordinate. One bandwidth can be applied after the subtraction instead.
     if scale.ndim == 0:
         return dense_only(lambda x: _sums(x, y, scale, power))
-    centre, one = y.detach().mean(0), scale.new_ones(())
+    centre = y.detach().mean(0)
+    one = scale.new_ones(())
     scaled = (y - centre) * scale
     return dense_only(lambda x: _sums((x - centre) * scale, scaled, one, power))
 

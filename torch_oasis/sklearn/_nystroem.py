@@ -91,10 +91,12 @@ class Nystroem(kernel_approximation.Nystroem):
     def _transform(self, X: Any) -> Any:
         check_is_fitted(self, "normalization_")
         X = validate_data(self, X, reset=False, **FORM)
-        rows, kernel = as_rows(X), self._kernel(X)
+        rows = as_rows(X)
+        kernel = self._kernel(X)
         if isinstance(kernel, Precomputed):
             kernel._after_selection(torch.from_numpy(np.array(self.component_indices_)))
-        landmarks, projection = as_tensor(self.components_), as_tensor(self.normalization_.T)
+        landmarks = as_tensor(self.components_)
+        projection = as_tensor(self.normalization_.T)
         features = FeatureMap(kernel, landmarks, projection, rows.dtype).of(rows).numpy()
         # A fit that needed float64 for float32 rows left only its normalisation that wide.
         return features.astype(np.result_type(X.dtype, self.components_.dtype), copy=False)
@@ -168,7 +170,8 @@ class Nystroem(kernel_approximation.Nystroem):
         """Our own kernel where one has the same values, since it is faster."""
         settings = self._get_kernel_params()
         gamma = 1 / X.shape[1] if settings.get("gamma") is None else settings["gamma"]
-        degree, coef0 = settings.get("degree", 3), settings.get("coef0", 1)
+        degree = settings.get("degree", 3)
+        coef0 = settings.get("coef0", 1)
         if self.kernel in ("linear", "cosine", "precomputed"):
             return named_kernel(self.kernel)
         if self.kernel in ("rbf", "laplacian") and gamma > 0:
@@ -202,7 +205,8 @@ class _Pairwise(kernels.Kernel):
         return {}  # it is built anew for each call, and never stored
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        left, right = self._layout(x.numpy()), self._layout(y.numpy())
+        left = self._layout(x.numpy())
+        right = self._layout(y.numpy())
         return x.new_tensor(pairwise_kernels(left, right, **self._metric))
 
     def diag(self, x: Tensor) -> Tensor:

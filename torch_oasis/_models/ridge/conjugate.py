@@ -41,9 +41,13 @@ class ConjugateGradients:
     def __init__(
         self, matrix: Operator, solution: Tensor, residual: Tensor, dtype: torch.dtype, comm: Comm
     ) -> None:
-        self.solution, self.residual = solution, residual
-        self._iterate, self._rest = solution.clone(), residual.clone()
-        self._matrix, self._dtype, self._comm = matrix, dtype, comm
+        self.solution = solution
+        self.residual = residual
+        self._iterate = solution.clone()
+        self._rest = residual.clone()
+        self._matrix = matrix
+        self._dtype = dtype
+        self._comm = comm
         steps = max(REMEMBERED // solution.shape[1], 1)
         self._earlier: deque[tuple[Tensor, Tensor]] = deque(maxlen=steps)
 

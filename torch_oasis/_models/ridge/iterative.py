@@ -44,7 +44,8 @@ def solve_iteratively(
     Args:
         whole: All ranks' rows, on every rank. Its `comm` shares out the work.
     """
-    dtype, wide = whole.rows.dtype, widest(whole.rows.device)
+    dtype = whole.rows.dtype
+    wide = widest(whole.rows.device)
     while True:
         system = _System(kernel, whole, problem, hidden, options, dtype)
         solution = system.solve(alphas, tol)
@@ -73,7 +74,9 @@ class _System:
         options: Options,
         dtype: torch.dtype,
     ) -> None:
-        self._comm, self._dtype, self._iterations = whole.comm, dtype, 0
+        self._comm = whole.comm
+        self._dtype = dtype
+        self._iterations = 0
         self._progress = False if whole.comm.rank else options.progress
         rank, room = _plan(whole, problem, dtype)
         landmarks, projection = _landmarks(kernel, whole, rank, options.seed, dtype)
@@ -83,7 +86,8 @@ class _System:
         is_hidden = torch.zeros_like(problem.weights).index_fill_(0, hidden, 1)
         order = torch.cat([each[is_hidden[each].argsort(stable=True)] for each in groups])
         self._order = self._comm.broadcast(order)
-        self._problem, self._hidden = problem.take(self._order), is_hidden[self._order] > 0
+        self._problem = problem.take(self._order)
+        self._hidden = is_hidden[self._order] > 0
         self._hidden_places = self._order.argsort()[hidden]
         self._scales = self._problem.weights.sqrt()[:, None]
         self._right = self._scales * self._problem.targets
@@ -97,13 +101,17 @@ class _System:
 
     def solve(self, alphas: Sequence[float], tol: float) -> Solution:
         """The best solution, with the true relative residual of its worst column."""
-        solution, residual = torch.zeros_like(self._right), self._right
-        best, last = None, 0.0
+        solution = torch.zeros_like(self._right)
+        residual = self._right
+        best = None
+        last = 0.0
         for alpha in sorted(alphas, reverse=True):  # each starts from the smoother one before it
-            residual, last = residual + (last - alpha) * solution, alpha
+            residual = residual + (last - alpha) * solution
+            last = alpha
             solver = self._solver(alpha, solution, residual)
             held = self._validate(alpha, solver)
-            solution, residual = solver.solution, solver.residual
+            solution = solver.solution
+            residual = solver.residual
             loss = self._comm.gather_json(held.loss)[0]
             if best is None or loss < best[0]:
                 best = loss, alpha, held, solution, residual
@@ -115,7 +123,8 @@ class _System:
         # Round-off lets the recurrence drift from the true residual.
         residual = self._right - self._matrix(alpha)(solver.solution)
         weight = (self._scales * solver.solution)[self._order.argsort()].to(self._dtype)
-        bias, error = _bias(self._scales, residual), self._error(self._scales, residual)
+        bias = _bias(self._scales, residual)
+        error = self._error(self._scales, residual)
         return Solution(alpha, weight, bias, held, self._iterations, error)
 
     def _solver(self, alpha: float, solution: Tensor, residual: Tensor) -> ConjugateGradients:
@@ -124,8 +133,10 @@ class _System:
 
     def _validate(self, alpha: float, solver: ConjugateGradients) -> HeldOut:
         """Solve roughly without the hidden rows. Their residuals are then their errors."""
-        visible, places = ~self._hidden[:, None], self._hidden_places
-        constant, rows = self._scales * visible, self._problem.take(places)
+        visible = ~self._hidden[:, None]
+        places = self._hidden_places
+        constant = self._scales * visible
+        rows = self._problem.take(places)
 
         def errors(residual: Tensor) -> Tensor:
             return residual[places] / self._scales[places] - _bias(constant, residual)
@@ -151,7 +162,8 @@ class _System:
         with progress_bar(self._progress, 100, label) as show:
 
             def finished(residual: Tensor) -> bool:
-                error, tol = self._error(constant, residual), goal(residual)
+                error = self._error(constant, residual)
+                tol = goal(residual)
                 if not error > tol or self._iterations == limit:
                     show(100)
                     return True
@@ -177,8 +189,11 @@ def _bias(constant: Tensor, residual: Tensor) -> Tensor:
 
 def _plan(whole: Shard, problem: Problem, dtype: torch.dtype) -> tuple[int, float]:
     """The preconditioner's landmarks, and the bytes left for K. The former saves more time."""
-    n, comm, entries = whole.total, whole.comm, whole.rows.entries_per_row
-    own, t = math.ceil(n / BLOCK / comm.size) * BLOCK, problem.targets.shape[1]
+    n = whole.total
+    comm = whole.comm
+    entries = whole.rows.entries_per_row
+    own = math.ceil(n / BLOCK / comm.size) * BLOCK
+    t = problem.targets.shape[1]
 
     def needed(rank: int) -> float:
         rows = n * entries * (whole.rows.dtype.itemsize + dtype.itemsize)
@@ -205,7 +220,8 @@ def _landmarks(
     kernel: Kernel, whole: Shard, rank: int, seed: int, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """Random pivots among evenly spread rows, and their projection. The ranks share the rows."""
-    comm, device = whole.comm, whole.rows.device
+    comm = whole.comm
+    device = whole.rows.device
     count = min(_CANDIDATES * rank, whole.total)
     parts = (torch.arange(count, device=device) * whole.total // count).tensor_split(comm.size)
     rows = in_memory(whole.rows.take(parts[comm.rank]).to(dtype))

@@ -73,7 +73,7 @@ class _Ridge(OnFeatures):
 
     def forward(self, x: Any) -> Tensor:
         """The predicted values, or class scores. Differentiable in `x`."""
-        given = self._admit(x)
+        given = self._open_input(x)
         return self._shaped(self._scores(given), given)
 
     def _scores(self, given: Input) -> Tensor:
@@ -88,7 +88,7 @@ class _Ridge(OnFeatures):
         """`(n, t)` values in the input's form, or in the targets' precision if that is finer."""
         values = values if self.bias.ndim else values[:, 0]
         finer = self.bias.itemsize > self.layer.landmarks.itemsize
-        return given.form.shaped(values) if finer else given.form.restore(values)
+        return given.arrangement.shaped(values) if finer else given.arrangement.restore(values)
 
     @property
     def _support(self) -> Support:
@@ -242,7 +242,7 @@ class KernelRidge(_Ridge):
 
         With `return_std`, also the standard deviation of a new observation, noise included.
         """
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         predictions = self._shaped(scores := self._scores(given), given)
         if not return_std:
             return predictions
@@ -354,19 +354,19 @@ class KernelRidgeClassifier(_Ridge):
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
         """The `(n,)` labels, or after a multi-label fit the `(n, labels)` matrix of 0 and 1."""
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         scores = decidable(self._scores(given))
         labels = (scores > 0).long() if self._multilabel else self.classes[scores.argmax(-1)]
-        return given.form.shaped(labels)
+        return given.arrangement.shaped(labels)
 
     @torch.no_grad()
     def predict_proba(self, x: Any) -> Tensor:
         """The `(n, classes)` probabilities, calibrated on rows that the fit left out."""
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         sharpness = self._calibrated("probabilities")
         levels = self.levels if self.levels.numel() else torch.zeros_like(sharpness)
         scores = decidable(self._scores(given))
-        return given.form.restore(Calibration(sharpness, levels).probabilities(scores))
+        return given.arrangement.restore(Calibration(sharpness, levels).probabilities(scores))
 
     @property
     def _multilabel(self) -> bool:

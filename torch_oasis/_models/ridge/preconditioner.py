@@ -64,11 +64,15 @@ class Preconditioner:
     def __init__(
         self, blocks: Blocks, landmarks: Tensor, projection: Tensor, scales: Tensor, hidden: Tensor
     ) -> None:
-        self._blocks, self._comm, self._dtype = blocks, blocks.comm, projection.dtype
+        self._blocks = blocks
+        self._comm = blocks.comm
+        self._dtype = projection.dtype
         self._features = Expansion(blocks.kernel, landmarks, projection)
-        self._scales, self._hidden = scales.to(self._dtype)[:, None], hidden
+        self._scales = scales.to(self._dtype)[:, None]
+        self._hidden = hidden
         self._grams = scales.new_zeros(2, *projection.shape)  # of G's rows: seen, and hidden
-        own, device = blocks.share(blocks.spans), scales.device
+        own = blocks.share(blocks.spans)
+        device = scales.device
         self._rows = torch.tensor(
             [row for span in own for row in range(span.start, span.stop)],
             dtype=torch.int64,
@@ -86,12 +90,14 @@ class Preconditioner:
 
     def factorise(self, alpha: float) -> None:
         """Make L⁻¹ and G for a penalty."""
-        blocks, grams = self._blocks, torch.zeros_like(self._grams, dtype=self._dtype)
+        blocks = self._blocks
+        grams = torch.zeros_like(self._grams, dtype=self._dtype)
         # Woodbury's formula cancels, by as much as the largest eigenvalue exceeds the shift.
         shift = max(alpha, torch.finfo(self._dtype).eps * self._trace)
         room = grams.new_empty(blocks.size, grams.shape[1])
         for span, local, inverse in self._parts:
-            x, scales = blocks.rows.between(span), self._scales[span]
+            x = blocks.rows.between(span)
+            scales = self._scales[span]
             whitened = self._whitened[local]
             factor = self._features(x, room[: len(x)])
             rest = blocks.columns(span)(x)

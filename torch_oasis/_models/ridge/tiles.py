@@ -27,8 +27,12 @@ class Blocks:
     def __init__(
         self, kernel: Kernel, rows: StoredRows, size: int, origin: Tensor | None, comm: Comm
     ) -> None:
-        self.kernel, self.rows, self.size, self.comm = kernel, rows, size, comm
-        self.spans, self._origin = list(spans(rows.count, size)), origin
+        self.kernel = kernel
+        self.rows = rows
+        self.size = size
+        self.comm = comm
+        self.spans = list(spans(rows.count, size))
+        self._origin = origin
 
     def columns(self, span: slice) -> Columns:
         """K against one block."""
@@ -43,7 +47,8 @@ class KernelTiles:
     """Products with K. Only its lower triangle is computed, and as much as fits is kept."""
 
     def __init__(self, blocks: Blocks, room: float) -> None:
-        self._blocks, rows = blocks, blocks.rows
+        self._blocks = blocks
+        rows = blocks.rows
         below = [
             (down, across)
             for across in blocks.spans
@@ -69,11 +74,13 @@ class KernelTiles:
         return self._blocks.comm.sum(total.to(vectors.dtype))
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
-        bound, columns = None, None
+        bound = None
+        columns = None
         for number, (down, across) in enumerate(self._places):
             if (tile := self._stored.get(number)) is None:
                 if columns is None or across != bound:
-                    bound, columns = across, self._blocks.columns(across)
+                    bound = across
+                    columns = self._blocks.columns(across)
                 tile = columns(self._blocks.rows.between(down), self._space(number))
             yield down, across, tile
 
@@ -81,7 +88,8 @@ class KernelTiles:
         shape = _shape(*self._places[number])
         if (size := math.prod(shape)) > len(self._unused):
             return self._scratch[:size].view(shape)
-        self._stored[number], self._unused = self._unused[:size].view(shape), self._unused[size:]
+        self._stored[number] = self._unused[:size].view(shape)
+        self._unused = self._unused[size:]
         return self._stored[number]
 
 

@@ -14,7 +14,8 @@ _TILE = 4096
 
 def cocluster(links: Codes, width: int, count: int, comm: Comm, seed: int) -> Tensor:
     """Cluster rows by the leading singular vectors of their degree-normalised links."""
-    atoms, weights = links.atoms, links.values.to(widest(links.values.device))
+    atoms = links.atoms
+    weights = links.values.to(widest(links.values.device))
     with full_precision(weights.device):
         degrees = comm.sum(weights.new_zeros(width).index_add_(0, atoms.ravel(), weights.ravel()))
         weights = (

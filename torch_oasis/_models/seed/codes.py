@@ -34,7 +34,8 @@ class Codes(NamedTuple):
     def sparse(self, width: int) -> Tensor:
         """The same, as a COO tensor."""
         rows, slots = self.values.nonzero().T
-        indices, values = torch.stack([rows, self.atoms[rows, slots]]), self.values[rows, slots]
+        indices = torch.stack([rows, self.atoms[rows, slots]])
+        values = self.values[rows, slots]
         shape = (len(self.values), width)
         return torch.sparse_coo_tensor(
             indices, values, shape, device=values.device, check_invariants=False

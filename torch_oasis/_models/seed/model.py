@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..._data import Input, RemembersColumns, Shard, admit, decidable, one_hot
+from ..._data import Input, RemembersColumns, Shard, decidable, one_hot, open_input
 from ..._layer import Data, Fit, Refreshable, Report
 from ..._layer.whitening import unexplained_trace
 from ..._runtime import checks, memory
@@ -75,7 +75,8 @@ class SEED(RemembersColumns, Refreshable):
         self.num_atoms = checks.count("num_atoms", num_atoms)
         self.sparsity = checks.count("sparsity", sparsity)
         self.tol = None if tol is None else checks.number("tol", tol, zero=True)
-        device, dtype = default_device(), working(torch.get_default_dtype())
+        device = default_device()
+        dtype = working(torch.get_default_dtype())
         needed = dtype.itemsize * num_atoms * (2 * num_atoms + in_features)
         memory.require_free(needed, device, f"SEED with {num_atoms=:,}", "ask for fewer atoms")
         self.register_buffer(
@@ -112,17 +113,19 @@ class SEED(RemembersColumns, Refreshable):
 
     def forward(self, x: Any, *, sparse: bool = False) -> Tensor:
         """The `(*, num_atoms)` codes; with `sparse`, as an `(n, num_atoms)` COO matrix."""
-        given = self._admit(x)
+        given = self._open_input(x)
         codes = self._encode(given)
         if sparse:
             return codes.sparse(self.num_atoms)
-        return given.form.restore(codes.dense(self.num_atoms))
+        return given.arrangement.restore(codes.dense(self.num_atoms))
 
     def reconstruct(self, x: Any) -> Tensor:
         """`codes @ atoms`, which denoises. Outside the linear kernel it is a rough pre-image."""
-        given = self._admit(x)
+        given = self._open_input(x)
         codes = self._encode(given)
-        return given.form.restore(codes.combine(self.atoms.to(codes.values.dtype, copy=True)))
+        return given.arrangement.restore(
+            codes.combine(self.atoms.to(codes.values.dtype, copy=True))
+        )
 
     @torch.no_grad()
     def outlier_scores(self, x: Any) -> Tensor:
@@ -131,19 +134,19 @@ class SEED(RemembersColumns, Refreshable):
         oASIS favours outliers as atoms, and an atom codes itself perfectly. So an atom's score is
         its residual when coded by a sample of the other fitted rows.
         """
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         errors = [
             torch.where(own.any(1), self.atom_scores[own.byte().argmax(1)], codes.errors)
             for codes, own in self._left_out(given)
         ]
-        return given.form.restore(torch.cat(errors))
+        return given.arrangement.restore(torch.cat(errors))
 
     @torch.no_grad()
     def predict(self, x: Any) -> Tensor:
         """The class whose atoms leave the least residual (Wright et al., 2009)."""
         if not len(self.labels):
             raise RuntimeError("The atoms have no labels; call fit(x, targets) before predict.")
-        given = self._admit(x, finite=True)
+        given = self._open_input(x, finite=True)
         members, classes = one_hot(self.labels, Comm())
         coder = self._coder(given)
         labels = []
@@ -155,7 +158,7 @@ class SEED(RemembersColumns, Refreshable):
             with full_precision(own.device):
                 explained = (own * (pull - inner @ own)).sum(1)
             labels.append(classes[decidable(explained).argmax(1)])
-        return given.form.shaped(torch.cat(labels))
+        return given.arrangement.shaped(torch.cat(labels))
 
     def cluster(self, x: Any, num_clusters: int, *, seed: int = 0, group: Group = None) -> Tensor:
         """The `(n,)` clusters of the rows, by spectral co-clustering of their absolute codes."""
@@ -163,7 +166,7 @@ class SEED(RemembersColumns, Refreshable):
             count = checks.count("num_clusters", num_clusters)
             seed = checks.count("seed", seed, minimum=0)
             comm.agree(num_clusters=count, seed=seed)
-            links = Codes.join(self._links(self._admit(x, finite=True)))
+            links = Codes.join(self._links(self._open_input(x, finite=True)))
             return cocluster(links, self.num_atoms, count, comm, seed)
 
     def extra_repr(self) -> str:
@@ -244,13 +247,13 @@ class SEED(RemembersColumns, Refreshable):
         if prefix + "atoms" in state_dict:
             self.kernel._follow(self.atoms.dtype)
 
-    def _admit(self, x: Any, *, finite: bool = False) -> Input:
+    def _open_input(self, x: Any, *, finite: bool = False) -> Input:
         if is_traced(self.atoms):
             stored = self.get_buffer("indices_bytes")
             require(lambda each: from_bytes(each) >= 0, stored, self._unfitted_message())
         elif not self.is_fitted:
             raise self._unfitted()
-        return admit(x, self.in_features, self.atoms.device, self._column_names, finite=finite)
+        return open_input(x, self.in_features, self.atoms.device, self._column_names, finite=finite)
 
     def _coder(self, given: Input) -> Coder:
         # A copy, since a refresh may write to the atoms before the backward pass.

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._data import as_matrix, as_rows, as_tensor, require_finite
-from ..._data.gate import bad_value
+from ..._data.inputs import bad_value
 from ..._runtime import checks
 from ..._runtime.devices import move, supported
 from ..._runtime.precision import widest, working

@@ -40,7 +40,8 @@ class Pursuit:
         with full_precision(products.device):
             with torch.no_grad():
                 found = self._pursue(products.detach(), energies.detach(), banned)
-            values, left = found.values, found.left
+            values = found.values
+            left = found.left
             if needs_gradient(products, self._gram) or is_traced(products):
                 wanted = products.gather(1, found.atoms) * self.scales[found.atoms]
                 values = self._refit(wanted, found)
@@ -53,7 +54,8 @@ class Pursuit:
 
         The loop takes a step in all rows at once, and defines what the compiled core computes.
         """
-        gram, scales = self._gram.detach(), self.scales.detach()
+        gram = self._gram.detach()
+        scales = self.scales.detach()
         traced = is_traced(products)
         found = Supports.empty(products, energies, self.steps)
         limits = (self._enough, self._noise)

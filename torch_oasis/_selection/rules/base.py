@@ -55,7 +55,8 @@ class Rule(ABC):
         """float32 halves the cost of scores, and serves while the residuals dwarf its round-off."""
         state = self.state
         large = state.history.traces[-1] > 1e-3 * state.scale * state.shard.total
-        spread, offset = float(state.shard.variance.sum()), float(state.shard.mean.square().sum())
+        spread = float(state.shard.variance.sum())
+        offset = float(state.shard.mean.square().sum())
         moderate = all(1e-9 < each < 1e9 for each in (state.scale, spread))
         in_range = moderate and offset < 1e3 * spread
         safe = large and in_range and state.basis.kernel._is_built_in()

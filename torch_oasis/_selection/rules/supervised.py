@@ -87,7 +87,8 @@ class Supervised(Rule):
     def _absorb(self) -> None:
         """Extend the equations and the sketch by the landmarks added since the last round."""
         state = self.state
-        old, new = self._level, state.basis.size
+        old = self._level
+        new = state.basis.size
         if old == new:
             return
         sums = self._moments.new_zeros(new - old, 1 + new + self._targets.shape[1])

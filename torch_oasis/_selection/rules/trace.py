@@ -44,17 +44,20 @@ class Trace(Rule):
         drawn, total = state.draw(weights, _PROBES * count, stream=1, even=True)
         positions, repeats = drawn.unique(return_counts=True)
         importance = state.comm.gather(repeats * (total / (_PROBES * count)) / weights[positions])
-        probes, pool = state.pool(positions), state.pool(candidates)
+        probes = state.pool(positions)
+        pool = state.pool(candidates)
 
         def rule(elimination: Elimination) -> None:
             gram = _gram(elimination.matrix())
             if len(probes):
                 dtype = self.scoring_dtype()
-                rows, others = probes.to(dtype), pool.to(dtype)
+                rows = probes.to(dtype)
+                others = pool.to(dtype)
                 block = rows.unexplained(rows.kernel_block(others, state.basis), others)
                 gram += _gram(block.mul_(importance.sqrt().to(block.dtype)[:, None])).to(gram)
             columns = symmetric(gram).numpy()
-            norms, removed = columns.diagonal().copy(), 0.0
+            norms = columns.diagonal().copy()
+            removed = 0.0
             for fall in lower_trace(elimination, norms, columns.__getitem__, exact=False):
                 removed += fall
                 if len(elimination.order) >= planned and removed > stale:
@@ -62,7 +65,8 @@ class Trace(Rule):
 
         # Early pivots change the residual most, so early rounds are short. One goes on for as long
         # as its sample, which was drawn by residual, still describes what is left.
-        planned, stale = max(_FEWEST, state.basis.size // 2), _STALE * state.history.traces[-1]
+        planned = max(_FEWEST, state.basis.size // 2)
+        stale = _STALE * state.history.traces[-1]
         return self.choose(pool, min(limit, _MOST, count // 2), rule)
 
 

@@ -42,7 +42,8 @@ def detect_layout(path: Path, records: list[Record], form: Format) -> Layout:
                 f"{lines[titles]} or --no-title."
             )
         titles += 1
-    line, first = lines[titles], rows[titles]
+    line = lines[titles]
+    first = rows[titles]
     if titles:
         checks.warn(
             f"{path}: what stands above line {line} is skipped as a title; pass --no-title if it "

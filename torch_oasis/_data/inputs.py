@@ -1,4 +1,4 @@
-"""The one way in for rows. Fits come through `open_source`, and fitted models through `admit`."""
+"""Opens users' rows: `open_source` for a fit, and `open_input` for a fitted model."""
 
 import math
 import numbers
@@ -15,12 +15,12 @@ from .._runtime.devices import move, supported
 from .columns import Names
 from .convert import as_array, as_named_array, as_tensor, flattened, holds_arrays
 from .derived import DerivedRows
-from .loaders import Visit
+from .loaders import ReadOrder
 from .rows import Rows, in_memory, tile_height
 from .stream import Batch, batches_of, first_pass, is_stream
 
 
-class Form(NamedTuple):
+class Arrangement(NamedTuple):
     """How the user's rows were arranged, so that results can be arranged alike."""
 
     leading: tuple[int, ...] | None = None  # the dimensions before the features; None for a matrix
@@ -43,7 +43,7 @@ class Input(NamedTuple):
     """What a fitted model is called on."""
 
     source: Tensor | Rows  # a matrix that autograd can follow, or else tiles
-    form: Form
+    arrangement: Arrangement
 
     @property
     def rows(self) -> Rows:
@@ -55,14 +55,14 @@ class Source(NamedTuple):
     """Opened rows, with what is needed to line up targets with them."""
 
     rows: Rows
-    form: Form = Form()
+    arrangement: Arrangement = Arrangement()
     names: Names = None
     leading: tuple[int, ...] = ()  # the dimensions that were joined to make the rows
     labels: Sequence[Any] = ()  # the second item of each batch, with one entry a row
-    visit: Visit | None = None
+    order: ReadOrder | None = None
 
 
-def admit(
+def open_input(
     x: Any, width: int, device: torch.device, names: Names = None, *, finite: bool = False
 ) -> Input:
     """Take for a fitted model whatever a fit takes, and refuse what it refuses.
@@ -78,9 +78,9 @@ def admit(
     if isinstance(x, Input):
         return x
     if not isinstance(x, Tensor):
-        rows, form, *_ = open_source(x, width, names, device)
+        rows, arrangement, *_ = open_source(x, width, names, device)
         checks.width(rows.width, width)
-        return Input(_FiniteRows(rows, device), form)
+        return Input(_FiniteRows(rows, device), arrangement)
     plain = x.layout == torch.strided and x.is_floating_point()
     matrix = flattened(x if plain else as_tensor(x), width)
     checks.width(matrix.shape[1], width)
@@ -88,7 +88,7 @@ def admit(
         matrix = move(matrix, device)
     if finite:
         require_finite(matrix, "The data")
-    return Input(matrix, _form(x, x, matrix))
+    return Input(matrix, _arrangement(x, x, matrix))
 
 
 def open_source(
@@ -107,19 +107,23 @@ def open_source(
         labelled: Whether to keep the second item of `(x, y)` batches.
     """
     if isinstance(data, Input):
-        return Source(data.rows, data.form, names, data.form.leading or ())
+        return Source(data.rows, data.arrangement, names, data.arrangement.leading or ())
     if isinstance(data, Rows):
         return Source(data, names=names)
     if type(data) is TensorDataset:
         x, *rest = data.tensors
         leading = tuple(x.shape[:-1])
         labels = [per_row(loaded(y), leading) for y in rest[:1] if labelled]
-        return Source(in_memory(flattened(as_array(x), width)), Form(), names, leading, labels)
+        return Source(
+            in_memory(flattened(as_array(x), width)), Arrangement(), names, leading, labels
+        )
     if is_stream(data):
         return _open_stream(data, width, names, device, memory_limit, labelled)
     array, names = as_named_array(data, names)
     matrix = flattened(array, width, batches=holds_arrays(data))
-    return Source(in_memory(matrix), _form(data, array, matrix), names, tuple(array.shape[:-1]))
+    return Source(
+        in_memory(matrix), _arrangement(data, array, matrix), names, tuple(array.shape[:-1])
+    )
 
 
 def as_rows(data: Any) -> Rows:
@@ -168,7 +172,8 @@ class _FiniteRows(DerivedRows):
 
     def __init__(self, rows: Rows, device: torch.device) -> None:
         super().__init__(rows)
-        self.dtype, self.device = supported(rows.dtype, device), device
+        self.dtype = supported(rows.dtype, device)
+        self.device = device
 
     def tiles(self, height: int) -> Iterator[tuple[slice, Tensor]]:
         return ((span, self._checked(x)) for span, x in self.source.tiles(height))
@@ -188,11 +193,11 @@ def _is_finite(matrix: Tensor) -> bool:
     return bool(values.sum().isfinite() or values.isfinite().all())
 
 
-def _form(data: Any, array: Any, matrix: Any) -> Form:
+def _arrangement(data: Any, array: Any, matrix: Any) -> Arrangement:
     as_given = len(array.shape) == 2 or (len(array.shape) == 1 and matrix.shape[0] == 0)
     floating = isinstance(data, Tensor) and data.is_floating_point()
     dtype = supported(data.dtype, matrix.device) if floating else None
-    return Form(None if as_given else tuple(array.shape[:-1]), dtype)
+    return Arrangement(None if as_given else tuple(array.shape[:-1]), dtype)
 
 
 def _open_stream(
@@ -215,7 +220,7 @@ def _open_stream(
 
     labels: list[Any] = []
     item_shapes: set[tuple[int, ...]] = set()
-    batches, visit = batches_of(data)
+    batches, order = batches_of(data)
     rows, names = first_pass(batches, width, names, room, observe)
     item = item_shapes.pop() if len(item_shapes) == 1 else ()
-    return Source(rows, Form(), names, (rows.count // math.prod(item), *item), labels, visit)
+    return Source(rows, Arrangement(), names, (rows.count // math.prod(item), *item), labels, order)
