@@ -39,6 +39,7 @@ class LandmarkRefreshCallback(Schedule, TrainerCallback):
         inputs: As in `refresh_landmarks`, like the other arguments.
 
     Example:
+        >>> from torch_oasis.transformers import LandmarkRefreshCallback
         >>> callbacks = [LandmarkRefreshCallback(every_n_steps=500)]  # for Trainer(callbacks=...)
     """
 

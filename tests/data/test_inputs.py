@@ -211,10 +211,11 @@ def test_no_label_is_made_from_scores_that_overflow():
     for model in (
         oasis.KernelRidgeClassifier(squares).fit(X, Y),
         oasis.SpectralClustering(squares, 3).fit(X),
-        oasis.SEED(4, 4, 2).fit(X, Y),
     ):
         with pytest.raises(ValueError, match="no finite score"):
             model.predict(X[:1] * 1e300)
+    coder = oasis.SEED(4, 4, 2).fit(X, Y)  # it scales each row first, so nothing overflows
+    assert torch.equal(coder.predict(X * 1e300), coder.predict(X))
 
 
 @every_model

@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse
 import torch
 from oracles import close, gaussian
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score
 
 from torch_oasis import KernelRidge, KernelRidgeClassifier, NystromFeatures, kernels
@@ -22,13 +21,13 @@ def rows(noise=0.3, n=1200, train=200, seed=0):
     return x[:train], y[:train], x[train:], y[train:]
 
 
-def subjects():
-    """Five nearly equal rows of each of 60 subjects, their labels, and other subjects' rows."""
-    x, y, new, truth = rows(0.7, 1060, 60)
+def subjects(count=60):
+    """Five nearly equal rows of each subject, their labels, and other subjects' rows."""
+    x, y, new, truth = rows(0.7, 1000 + count, count)
     random = np.random.default_rng(1)
-    x = x.repeat(5, 0) + 0.01 * random.normal(size=(300, 3))
-    y = y.repeat(5) + 0.05 * random.normal(size=300)
-    return x, y, np.arange(60).repeat(5), new, truth
+    x = x.repeat(5, 0) + 0.01 * random.normal(size=(5 * count, 3))
+    y = y.repeat(5) + 0.05 * random.normal(size=5 * count)
+    return x, y, np.arange(count).repeat(5), new, truth
 
 
 def assert_honest(model, new, truth, least):
@@ -115,8 +114,8 @@ def test_groups_are_left_out_whole():
 
 
 def test_groups_choose_the_penalty_of_every_solver(solver):
-    x, y, groups, new, truth = subjects()
-    layer = NystromFeatures(3, 100)
+    x, y, groups, new, truth = subjects(160)  # the iterative solver holds out an eighth of them
+    layer = NystromFeatures(3, 200)
     model = KernelRidge(layer, [1e-4, 1], **solver).fit(x, y, groups=groups)
     assert model.chosen_alpha == 1
     assert model.validation_score < 0.85
@@ -217,7 +216,7 @@ def test_large_targets_that_are_real_are_left_alone():
     rare = np.arange(400) < 4
     x = np.c_[x, rare]
     assert KernelRidgeCV().fit(x, y + 100 * rare).predict(x[:4]).min() > 90
-    KernelRidge(NystromFeatures(4, 20)).fit(x, np.exp(1.5 * oracles.normal(400)))
+    KernelRidge(NystromFeatures(4, 20)).fit(x, (1.5 * oracles.normal(400)).exp())
 
 
 def test_the_sample_holds_every_class():
@@ -243,7 +242,8 @@ def test_the_sample_follows_the_weights():
 def test_each_class_has_its_own_level(class_weight):
     x, new = np.random.default_rng(0).normal(size=(2, 400, 3))
     y = np.repeat([0, 1, 2], [320, 68, 12])
-    expected = LogisticRegression(class_weight=class_weight).fit(x, y).predict_proba(new).mean(0)
+    weights = np.array([320, 68, 12]) * [(class_weight or {}).get(label, 1) for label in range(3)]
+    expected = weights / weights.sum()  # the labels are unrelated to the rows
     for model in (
         KernelRidgeClassifierCV(class_weight=class_weight),
         KernelRidgeClassifier(NystromFeatures(3, 30), 1.0, class_weight=class_weight),

@@ -105,7 +105,7 @@ class NoveltyScore(RemembersColumns, Refreshable):
         """Map `(*, in_features)` to `(*,)` scores, in the input's floating dtype."""
         given = open_input(h, self.in_features, self._device, self._column_names)
         if isinstance(given.source, Tensor) and tracing.is_traced(given.source):
-            tracing.require_count(self.used, self._unfitted_message())
+            tracing.require(lambda used: used >= 0, self.used, self._unfitted_message())
             distances = self._distances(given.source.detach())
         else:
             # Reading from a GPU would stall the step, so there an unfitted score gives NaN.

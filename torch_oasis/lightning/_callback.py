@@ -30,6 +30,7 @@ class LandmarkRefresh(Schedule, Callback):
             is run through its `training_step`.
 
     Example:
+        >>> from torch_oasis.lightning import LandmarkRefresh
         >>> callbacks = [LandmarkRefresh(every_n_steps=500)]  # for Trainer(callbacks=...)
     """
 

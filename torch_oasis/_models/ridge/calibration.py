@@ -9,9 +9,11 @@ from torch import Tensor
 from ..._runtime.devices import factorise
 from .problem import HeldOut
 
-_SHARPNESS = (1e-3, 200.0)  # at the upper end, scores of ±1 are certainties many times over
+_SLOPES = (1e-3, 200.0)  # at the upper end, scores of ±1 are certainties many times over
 _LEVEL_PRIOR = 0.1  # the precision, in observations, with which a level is expected to be 0
+_SLOPE_PRIOR = 0.3  # likewise, that a slope is the mean of all
 _STEPS = 50
+_SETTLED = 1e-7
 _LEAD = 1e-4  # by which the predicted class's logit exceeds any other
 _EVIDENCE = 6.0  # twice the log-likelihood by which another noise level must beat alpha's
 
@@ -22,21 +24,21 @@ def choices(scores: Tensor, multilabel: bool) -> Tensor:
 
 
 class Calibration(NamedTuple):
-    """Logits are sharpness × scores + levels: temperature scaling with a bias for each class.
+    """Logits are slopes × scores + levels: the vector scaling of Guo et al., arXiv:1706.04599.
 
-    See Alexandari, Kundaje and Shrikumar, arXiv:1901.06852.
+    A rare class needs a slope of its own. Its score is close to −1 nearly everywhere, and a shared
+    slope could only be made up for by a level so low that the class is never predicted.
     """
 
-    sharpness: Tensor  # (1,), or for a multi-label fit (t,)
+    slopes: Tensor  # (t,)
     levels: Tensor  # (t,)
 
     def logits(self, scores: Tensor) -> Tensor:
         """For `(n, t)` scores."""
-        return self.sharpness * scores + self.levels
+        return self.slopes * scores + self.levels
 
-    def probabilities(self, scores: Tensor) -> Tensor:
-        """`(n, t)`. Where the levels would favour another class, the best score draws level."""
-        multilabel = len(self.sharpness) > 1
+    def probabilities(self, scores: Tensor, multilabel: bool) -> Tensor:
+        """`(n, t)`. Where the logits would favour another class, the best score draws level."""
         logits = choices(self.logits(scores), multilabel)
         best = choices(scores, multilabel).argmax(-1, keepdim=True)
         rival = logits.scatter(-1, best, -math.inf).amax(-1, keepdim=True)
@@ -48,65 +50,75 @@ class Calibration(NamedTuple):
 def calibrate(held: HeldOut, multilabel: bool) -> Calibration:
     """The calibration with the least log loss, by Newton's method.
 
-    The sharpness stays positive: where there is nothing to learn, leaving a row out lowers its own
-    class's score, and a negative one would take that for skill.
+    Slopes stay positive: where there is nothing to learn, leaving a row out lowers its own class's
+    score, and a negative slope would take that for skill.
     """
     loss = _LogLoss(held, multilabel)
     questions, answers = loss.scores.shape[1:]
-    point = loss.scores.new_zeros(questions, 1 + answers)  # the sharpness, and then the levels
-    point[:, 0] = 1
+    point = loss.scores.new_zeros(questions, 2 * answers)  # the slopes, and then the levels
+    point[:, :answers] = 1
     value = loss(point)
     length = torch.ones_like(value)
     for _ in range(_STEPS):
-        step = loss.newton_step(point)
-        if step.abs().max() < 1e-9:
+        step = length[:, None] * loss.newton_step(point)
+        if step.abs().max() < _SETTLED:
             break
-        trial = point + length[:, None] * step
-        trial[:, 0].clamp_(*_SHARPNESS)
+        trial = point + step
+        trial[:, :answers].clamp_(*_SLOPES)
         trial_value = loss(trial)
         is_better = trial_value <= value + 1e-12
         point = torch.where(is_better[:, None], trial, point)
         value = torch.where(is_better, trial_value, value)
         length = torch.where(is_better, (2 * length).clamp(max=1), length / 4)
-    levels = (point[:, 2] - point[:, 1]) / 2 if multilabel else point[0, 1:]
-    return Calibration(point[:, 0], levels)
+    slopes, levels = point.chunk(2, 1)
+    if multilabel:
+        return Calibration(slopes.mean(1), levels.diff()[:, 0] / 2)
+    return Calibration(slopes[0], levels[0])
 
 
 class _LogLoss:
-    """For each question, as a function of its sharpness and levels."""
+    """For each question, as a function of its answers' slopes and levels.
+
+    A normal prior keeps the slopes near each other and the levels near 0.
+    """
 
     def __init__(self, held: HeldOut, multilabel: bool) -> None:
         self.scores = choices(held.predictions, multilabel)
         self._answers = _answers(held, multilabel)
         self._held = held
-        self._prior = _LEVEL_PRIOR / held.observations
+        count = self.scores.shape[2]
+        identity = torch.eye(count, dtype=self.scores.dtype, device=self.scores.device)
+        of_slopes = _SLOPE_PRIOR * (identity - 1 / count) + identity / _SLOPES[1] ** 2
+        self._prior = torch.block_diag(of_slopes, _LEVEL_PRIOR * identity) / held.observations
 
     def __call__(self, point: Tensor) -> Tensor:
         surprise = -(self._answers * self._logits(point).log_softmax(-1)).sum(-1)
-        return self._held.mean(surprise) + self._prior / 2 * point[:, 1:].square().sum(1)
+        return self._held.mean(surprise) + (point @ self._prior * point).sum(1) / 2
 
     def newton_step(self, point: Tensor) -> Tensor:
-        """A sharpness that presses against a limit stays there."""
+        """A slope that presses against a limit stays there."""
         mean = self._held.mean
-        chances = self._logits(point).softmax(-1)
-        excess = chances - self._answers
-        slope = mean((excess * self.scores).sum(-1))
-        lowest, highest = _SHARPNESS
-        is_free = torch.where(slope > 0, point[:, 0] > lowest, point[:, 0] < highest)
-        level_slopes = mean(excess) + self._prior * point[:, 1:]
-        gradient = torch.cat([(slope * is_free)[:, None], level_slopes], 1)
+        count = self.scores.shape[2]
+        inputs = torch.cat([self.scores, torch.ones_like(self.scores)], 2)
+        chances = self._logits(point).softmax(-1).repeat(1, 1, 2)
+        gradient = mean((chances - self._answers.repeat(1, 1, 2)) * inputs) + point @ self._prior
 
-        centred = self.scores - (chances * self.scores).sum(-1, keepdim=True)
+        weighted = chances * inputs
         shares = self._held.weights / self._held.weights.sum()
-        hessian = point.new_zeros(*point.shape, point.shape[1])
-        hessian[:, 0, 0] = mean((chances * centred.square()).sum(-1)) + self._prior / highest**2
-        hessian[:, 0, 1:] = hessian[:, 1:, 0] = mean(chances * centred) * is_free[:, None]
-        overlaps = torch.einsum("nqa,nqb->qab", shares[:, None, None] * chances, chances)
-        hessian[:, 1:, 1:] = (mean(chances) + self._prior).diag_embed() - overlaps
-        return -factorise(torch.linalg.solve, hessian, gradient[..., None])[..., 0]
+        overlaps = torch.einsum("nqa,nqb->qab", shares[:, None, None] * weighted, weighted)
+        crossed = mean(weighted[..., :count]).diag_embed(count)  # an answer's slope with its level
+        own = mean(weighted * inputs).diag_embed() + crossed + crossed.mT
+        hessian = own - overlaps + self._prior
+
+        lowest, highest = _SLOPES
+        is_free = torch.where(gradient > 0, point > lowest, point < highest)
+        is_free[:, count:] = True
+        hessian = hessian * is_free[:, None] * is_free[..., None] + (~is_free).diag_embed()
+        return -factorise(torch.linalg.solve, hessian, (gradient * is_free)[..., None])[..., 0]
 
     def _logits(self, point: Tensor) -> Tensor:
-        return point[:, :1] * self.scores + point[:, 1:]
+        slopes, levels = point.chunk(2, 1)
+        return slopes * self.scores + levels
 
 
 def brier_score(held: HeldOut, multilabel: bool) -> float:
@@ -154,7 +166,7 @@ def error_bars(held: HeldOut, noise: float, prior: float) -> Tensor:
 
 
 def _answers(held: HeldOut, multilabel: bool) -> Tensor:
-    """The true answers, smoothed by one imagined row so that the sharpness stays finite."""
+    """The true answers, smoothed by one imagined row so that the slopes stay finite."""
     answers = (choices(held.targets, multilabel) > 0).to(held.weights.dtype)
     imagined = 1 / (held.observations + 1)
     return answers * (1 - imagined) + imagined / answers.shape[-1]

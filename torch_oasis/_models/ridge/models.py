@@ -291,9 +291,10 @@ class KernelRidgeClassifier(_Ridge):
     """
 
     classes = Integers()
+    slopes: Tensor  # see `Calibration`; version 1 has only their mean, which is `calibration`
     levels: Tensor
     class_weight: ClassWeight = None
-    _optional = (*_Ridge._optional, "levels")
+    _optional = (*_Ridge._optional, *Calibration._fields)
     _resizable = ("weight", "bias", "chosen_alpha", "classes", *_optional)
     _needs = "multilabel"
     _default_tol = (3e-2, 1e-3)
@@ -339,16 +340,16 @@ class KernelRidgeClassifier(_Ridge):
         state, held = self._solve_ridge(features, task.problem)
         fitted = calibration.calibrate(held, multilabel)
         if as_logits:
-            state["weight"] = (state["weight"] * fitted.sharpness).to(state["weight"].dtype)
+            state["weight"] = (state["weight"] * fitted.slopes).to(state["weight"].dtype)
             state["bias"] = fitted.logits(state["bias"])
             held = held._replace(predictions=fitted.logits(held.predictions))
-            fitted = Calibration(torch.ones_like(fitted.sharpness), torch.zeros_like(fitted.levels))
+            fitted = Calibration(torch.ones_like(fitted.slopes), torch.zeros_like(fitted.levels))
         return state | {
             "bias": state["bias"].to(shard.rows.dtype),
             "classes": task.classes,
             "validation_score": calibration.accuracy(held, multilabel),
-            "calibration": fitted.sharpness,
-            "levels": fitted.levels,
+            "calibration": fitted.slopes if multilabel else fitted.slopes.mean(0, keepdim=True),
+            **fitted._asdict(),
         }
 
     @torch.no_grad()
@@ -363,10 +364,12 @@ class KernelRidgeClassifier(_Ridge):
     def predict_proba(self, x: Any) -> Tensor:
         """The `(n, classes)` probabilities, calibrated on rows that the fit left out."""
         given = self._open_input(x, finite=True)
-        sharpness = self._calibrated("probabilities")
-        levels = self.levels if self.levels.numel() else torch.zeros_like(sharpness)
+        mean_slope = self._calibrated("probabilities")
+        fitted = Calibration(self.slopes, self.levels)
+        if not self.slopes.numel():
+            fitted = Calibration(mean_slope, torch.zeros_like(mean_slope))
         scores = decidable(self._scores(given))
-        return given.arrangement.restore(Calibration(sharpness, levels).probabilities(scores))
+        return given.arrangement.restore(fitted.probabilities(scores, self._multilabel))
 
     @property
     def _multilabel(self) -> bool:
