@@ -3,7 +3,7 @@
 import argparse
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from . import datasets, machine
 from .common import in_fresh_process, peak_memory, race, report, run_parts, timed
 
 DTYPES = (torch.float64, torch.float32)
+SHAPE_HEADER = ["data", "n", "m", "dtype", "oASIS ms", "sklearn ms", "ratio", "with AVX2"]
 # Data, landmarks, and timed runs of each side. Short runs are noisier, so they get more.
 HEADLINE = (("MNIST", 1000, 3), ("diamonds", 1000, 4), ("moons", 450, 2), ("Abalone", 450, 20))
 
@@ -32,7 +33,7 @@ def workload(folder: Path, name: str) -> tuple[Tensor, float]:
     if name == "Abalone":
         return datasets.abalone(folder), 0.5 / 1.40427**2
     x = datasets.labelled(folder, *(("mnist_train", 50_000) if name == "MNIST" else (name,)))[0]
-    return x, 1 / float(x.var(0, correction=0).sum())
+    return x, _automatic_gamma(x)
 
 
 def ours(x: Tensor, m: int, gamma: float, method: str = "oasis") -> Tensor:
@@ -57,9 +58,9 @@ def quality(x: Tensor, features: Tensor, gamma: float) -> tuple[float, float]:
     return float(error), float((1 - features.norm(dim=1).square()).abs().max())
 
 
-def _on(path: str, x: Tensor, m: int, gamma: float) -> Tensor:
+def _on(path: str, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     with machine.limited_to(path):
-        return ours(x, m, gamma)
+        return function(*arguments)
 
 
 def fit_transform(options: argparse.Namespace) -> None:
@@ -78,8 +79,8 @@ def fit_transform(options: argparse.Namespace) -> None:
                     repeats,
                     ours=partial(ours, *job),
                     peer=partial(theirs, *job),
-                    avx2=partial(_on, "avx2", *job),
-                    off=partial(_on, "off", *job),
+                    avx2=partial(_on, "avx2", ours, *job),
+                    off=partial(_on, "off", ours, *job),
                 )
                 rate = max(rate, machine.peak_rate(x.dtype))
                 floor = len(x) * m * (m + 2 * x.shape[1]) / rate
@@ -93,23 +94,93 @@ def fit_transform(options: argparse.Namespace) -> None:
     report(options.out, "quality", header, errors)
 
 
-def drop_in(options: argparse.Namespace) -> None:
-    """Our `Nystroem` at its default rule, against the class that it replaces, on MNIST."""
-    full, gamma = workload(options.data, "MNIST")
+def _shape_rows(name: str, full: Tensor, m: int, gamma: float, repeats: int) -> Iterator[list[Any]]:
+    """A row for each dtype: both times, and our ratio with every vector width and with AVX2."""
+    for x in map(full.to, DTYPES):
+        job = (x, m, gamma)
+        times = race(
+            repeats,
+            ours=partial(ours, *job),
+            peer=partial(theirs, *job),
+            avx2=partial(_on, "avx2", ours, *job),
+        )
+        own, peer, narrow = times.values()
+        ratios = [f"**{own / peer:.2f}**", f"{narrow / peer:.2f}"]
+        yield [name, len(x), m, str(x.dtype)[6:], 1000 * own, 1000 * peer, *ratios]
 
-    def features(kind: Any, x: Tensor, m: int) -> Tensor:
-        model = kind(gamma=gamma, n_components=m, random_state=0)
-        return torch.from_numpy(model.fit_transform(x.numpy()))
+
+def _automatic_gamma(x: Tensor) -> float:
+    return 1 / float(x.var(0, correction=0).sum())
+
+
+def _normal(n: int, d: int) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(0).standard_normal((n, d)))
+
+
+def smooth(options: argparse.Namespace) -> None:
+    """Few columns under a wide kernel, where each pivot lowers nearly every residual."""
 
     def rows() -> Iterator[list[Any]]:
-        for n, m, repeats in ((50_000, 1000, 2), (10_000, 300, 8), (1797, 100, 15)):
-            own, other = (partial(features, kind, full[:n], m) for kind in (DropIn, Nystroem))
-            errors = [quality(full[:n], side(), gamma)[0] for side in (own, other)]
-            seconds, peer = race(repeats, ours=own, peer=other).values()
-            yield [n, m, seconds, peer, seconds / peer, *errors]
+        for name, x, widening, m, repeats in (
+            ("moons", datasets.moons(300_000)[0], 1, 200, 3),
+            ("moons", datasets.moons(300_000)[0], 2, 100, 3),
+            ("normal, 3 columns", _normal(300_000, 3), 1, 100, 3),
+            ("normal, 4 columns", _normal(300_000, 4), 2, 200, 3),
+            ("moons", datasets.moons(3_000_000)[0], 2, 100, 2),
+        ):
+            gamma = _automatic_gamma(x) / widening**2
+            yield from _shape_rows(f"{name}; bandwidth × {widening}", x, m, gamma, repeats)
 
-    header = ["n", "m", "ours s", "sklearn s", "ratio", "our error", "sklearn error"]
-    report(options.out, "drop_in", header, rows())
+    report(options.out, "smooth", SHAPE_HEADER, rows())
+
+
+def small(options: argparse.Namespace) -> None:
+    """A thousand rows, where the arithmetic takes about as long as the Python around it."""
+    sets = {name: workload(options.data, name)[0][:1000] for name in ("Abalone", "letter", "MNIST")}
+    rows = (
+        row
+        for name, x in sets.items()
+        for row in _shape_rows(name, x, 100, _automatic_gamma(x), 15)
+    )
+    report(options.out, "small", SHAPE_HEADER, rows)
+
+
+def drop_in(options: argparse.Namespace) -> None:
+    """Our `Nystroem` against the class that it replaces. On 2,000 rows, nothing is passed."""
+
+    def features(kind: Any, x: Tensor, settings: dict[str, Any]) -> Tensor:
+        return torch.from_numpy(kind(random_state=0, **settings).fit_transform(x.numpy()))
+
+    def rows() -> Iterator[list[Any]]:
+        for name, n, m, repeats in (
+            ("MNIST", 50_000, 1000, 2),
+            ("MNIST", 10_000, 300, 8),
+            ("MNIST", 2000, None, 15),
+            ("letter", 2000, None, 15),
+            ("Abalone", 2000, None, 15),
+        ):
+            full, gamma = workload(options.data, name)
+            settings = {"gamma": gamma, "n_components": m} if m else {}
+            gamma = settings.get("gamma", 1 / full.shape[1])
+            for x in map(full[:n].to, DTYPES):
+                own, other = (partial(features, kind, x, settings) for kind in (DropIn, Nystroem))
+                errors = [quality(x, side(), gamma)[0] for side in (own, other)]
+                times = race(repeats, ours=own, peer=other, avx2=partial(_on, "avx2", own))
+                seconds, peer, narrow = times.values()
+                ratios = [f"**{seconds / peer:.2f}**", f"{narrow / peer:.2f}"]
+                yield [
+                    name,
+                    n,
+                    m or 100,
+                    str(x.dtype)[6:],
+                    1000 * seconds,
+                    1000 * peer,
+                    *ratios,
+                    *errors,
+                ]
+
+    header = [each.replace("oASIS", "our") for each in SHAPE_HEADER]
+    report(options.out, "drop_in", [*header, "our error", "sklearn error"], rows())
 
 
 def laplacian(options: argparse.Namespace) -> None:
@@ -268,5 +339,15 @@ def start_up(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = (fit_transform, drop_in, laplacian, greedy_peers, time_to_error, forward, memory)
+    parts = (
+        fit_transform,
+        smooth,
+        small,
+        drop_in,
+        laplacian,
+        greedy_peers,
+        time_to_error,
+        forward,
+        memory,
+    )
     run_parts(__doc__, *parts, start_up)

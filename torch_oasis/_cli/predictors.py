@@ -36,10 +36,12 @@ class Ridge:
 
     def classes(self, x: Tensor) -> Tensor:
         """Each row's place among the labels."""
+        assert isinstance(self._model, KernelRidgeClassifier)
         return torch.searchsorted(self._model.classes, self._one_each(self._model.predict(x)))
 
     def probabilities(self, x: Tensor) -> Tensor:
         """`(n, classes)`."""
+        assert isinstance(self._model, KernelRidgeClassifier)
         return self._model.predict_proba(x)
 
     def values(self, x: Tensor, std: bool) -> list[Tensor]:

@@ -38,8 +38,8 @@ class Sources(NamedTuple):
         """
         kinds = []
         numbers = []
-        parameters = []
-        buffers = []
+        parameters: list[Tensor] = []
+        buffers: list[Tensor] = []
         for module in tracing.modules_in(kernel):
             kinds.append(type(module).__name__)
             found = [module.__dict__.get(name) for name in _SETTINGS]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._data import Rows, Shard, in_memory, open_input, tile_height
-from .._runtime import checks
+from .._runtime import checks, tracing
 from .._runtime.comm import Comm, Group
 from .._runtime.devices import move
 from .._runtime.install import under
@@ -24,6 +24,7 @@ from ..kernels._names import KernelLike
 from .conditioning import GAIN, Spectrum
 from .features import NystromFeatures
 from .fitting import Data, Fit, Refreshable
+from .folding import folded_outputs, plain_outputs
 
 # How far an input may lie from the mean of the fitted rows, in distances of the farthest of them.
 _REACH = 1.5
@@ -86,6 +87,7 @@ class KernelHead(Refreshable):
         self.register_buffer("centre", empty(d))
         self.register_buffer("inverse_reach", empty(()))
         self._initialise()
+        tracing.keep_hook(self, _is_no_linear_layer)
 
     @property
     def is_fitted(self) -> bool:
@@ -132,14 +134,23 @@ class KernelHead(Refreshable):
         widths = f"in_features={self.in_features}, out_features={self.out_features}"
         return f"{widths}, bias={self.bias is not None}"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        tracing.keep_hook(self, _is_no_linear_layer)
+
     def _outputs(self, x: Tensor) -> Tensor:
-        features = self.layer(self._ball.draw_in(x))
-        dtype = features.dtype
-        bias = None if self.bias is None else self.bias.to(dtype)
-        with full_precision(features.device):
-            # DDP overwrites buffers in place, perhaps before this graph's backward pass.
-            conditioner = self.conditioner.to(dtype, copy=True)
-            return nn.functional.linear(features, self.weight.to(dtype) @ conditioner, bias)
+        x = self._ball.draw_in(x)
+        with full_precision(x.device):
+            if self._may_fold(x):
+                feature_map = self.layer._map(x.dtype)
+                return folded_outputs(x, feature_map, self.conditioner, self.weight, self.bias)
+            return plain_outputs(self.layer(x), self.conditioner, self.weight, self.bias)
+
+    def _may_fold(self, x: Tensor) -> bool:
+        """Whether folding saves work, and nobody needs to see the layer's own call."""
+        if tracing.is_traced(x) or len(x) <= self.out_features:
+            return False
+        return tracing.is_plain_call(self.layer) and not self.layer._has_parameters()
 
     @property
     def _ball(self) -> "_Ball":
@@ -200,6 +211,14 @@ class KernelHead(Refreshable):
         return self.layer._arguments() | own
 
 
+def _is_no_linear_layer(head: nn.Module, inputs: Any) -> None:
+    """A forward hook that does nothing. Users' pickles name it.
+
+    The fast path of `nn.TransformerEncoderLayer` would take W for the weight of an `nn.Linear`,
+    without calling the head. It gives way to any module that has a hook.
+    """
+
+
 class _Ball(NamedTuple):
     """The region that a head's inputs are kept within."""
 
@@ -209,9 +228,16 @@ class _Ball(NamedTuple):
     def draw_in(self, x: Tensor) -> Tensor:
         """Dense rows in full precision, with those outside the ball moved to its surface."""
         x = dense(x).to(working(x.dtype, self.centre.dtype))
+        if x.is_cpu and not tracing.is_traced(x) and self._holds(x):
+            return x
         offsets = x - self.centre
         ratios = (offsets * self.inverse_reach.clone()).square().sum(1, keepdim=True)
         return x - offsets * (1 - ratios.clamp(min=1).rsqrt())
+
+    def _holds(self, x: Tensor) -> bool:
+        """Whether no row is outside, as is usual. On a GPU, asking would stall the step."""
+        distances = torch.linalg.vector_norm(x.detach() - self.centre, dim=1)
+        return not len(x) or distances.max().item() * self.inverse_reach.item() <= 1
 
 
 def _ball_around(shard: Shard, *, limited: bool) -> _Ball:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data import RemembersColumns
-from .._runtime import checks, memory
+from .._runtime import checks, memory, tracing
 from .._runtime.devices import supported
 from .._runtime.integers import Integers
 from .._runtime.module import counter, reset
@@ -88,7 +88,7 @@ class LayerState(RemembersColumns, Refreshable):
         return any(each.requires_grad for each in (self.landmarks, *self.kernel.parameters()))
 
     def _has_parameters(self) -> bool:
-        return len(list(self.parameters())) > 0
+        return tracing.has_parameters(self)
 
     def _after_change(self) -> None:
         self.kernel._follow(self.landmarks.dtype)

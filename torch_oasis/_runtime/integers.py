@@ -48,8 +48,13 @@ def from_bytes(stored: Tensor) -> Tensor:
     return (stored.round().long() * places).sum(-1)
 
 
+def declared(module: nn.Module) -> dict[str, Integers]:
+    """The `Integers` of a module, by name."""
+    kind: type = type(module)
+    return _declared_by(kind)
+
+
 @cache
-def declared(kind: type) -> dict[str, Integers]:
-    """The `Integers` of a class, by name."""
+def _declared_by(kind: type) -> dict[str, Integers]:
     members = {name: each for base in kind.__mro__[::-1] for name, each in vars(base).items()}
     return {name: each for name, each in members.items() if isinstance(each, Integers)}

@@ -46,7 +46,7 @@ class Fitted(nn.Module):
         emptying = _empties(fn)
         was_on_meta = _is_on_meta(self)
         wide = list(self.buffers(recurse=False)) if self._wide else []
-        as_bytes = [own_tensors(self).get(each.key) for each in declared(type(self)).values()]
+        as_bytes = [own_tensors(self).get(each.key) for each in declared(self).values()]
 
         def convert(tensor: Tensor, keep: bool = False) -> Tensor:
             probe = fn(torch.empty(0, dtype=torch.float32, device=tensor.device))
@@ -94,7 +94,7 @@ class Fitted(nn.Module):
 
     def _as_stored(self, name: str, value: Tensor) -> tuple[str, Tensor]:
         """The name and value of the tensor that holds an attribute. They differ for `Integers`."""
-        integers = declared(type(self)).get(name.removesuffix("_bytes"))
+        integers = declared(self).get(name.removesuffix("_bytes"))
         if integers is None:
             return name, value
         return integers.key, value if value.is_floating_point() else integers.encode(value)
@@ -128,7 +128,7 @@ class Fitted(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Files, and state dicts of version 1, hold integers as they are, under their plain names.
-        for name in (*declared(type(self)), *own_tensors(self)):
+        for name in (*declared(self), *own_tensors(self)):
             if isinstance(state_dict.get(prefix + name), Tensor):
                 key, value = self._as_stored(name, state_dict.pop(prefix + name))
                 state_dict[prefix + key] = value
@@ -139,7 +139,7 @@ class Fitted(nn.Module):
         """Pickles of version 1 hold integers as they are, and two buffers that guarded them."""
         super().__setstate__(state)
         own = own_tensors(self)
-        plain = {name: each.key for name, each in declared(type(self)).items() if name in own}
+        plain = {name: each.key for name, each in declared(self).items() if name in own}
         rename_buffers(self, {"_integer_bytes": None, "_integer_canary": None, **plain})
         for name in plain:
             setattr(self, name, own[name])
@@ -181,7 +181,7 @@ class Model(Fitted):
             is_first_version = loaded_by_transformers(self.format_version) and (
                 self.format_version.round() == 1
             )
-            if is_first_version and (lost := declared(type(self))):
+            if is_first_version and (lost := declared(self)):
                 checks.warn(
                     f"from_pretrained cannot migrate the {' and '.join(lost)} of a "
                     f"{type(self).__name__} in format version 1. To get them, call "
@@ -284,10 +284,10 @@ def _empties(fn: Callable[[Tensor], Tensor]) -> bool:
 def write_model(model: Model, path: storage.FilePath, **more: Any) -> None:
     """Store a model's settings and state, with `more` primitives and tensors beside them."""
     state = model.state_dict()
-    trimmed = {}
+    trimmed: dict[str, Tensor] = {}
     for place, owner in model.named_modules():
         prefix = f"{place}." if place else ""
-        for name, integers in declared(type(owner)).items():  # they are smaller as they are
+        for name, integers in declared(owner).items():  # they are smaller as they are
             del state[prefix + integers.key]
             state[prefix + name] = getattr(owner, name)
         if isinstance(owner, Model):

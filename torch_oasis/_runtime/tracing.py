@@ -160,6 +160,12 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: each for name, each in found.items() if each is not None}
 
 
+def has_parameters(module: nn.Module) -> bool:
+    """Whether there is a parameter here or below, likewise."""
+    own = (each._parameters.values() for each in modules_in(module))
+    return any([each is not None for values in own for each in values])  # noqa: C419
+
+
 def is_buffer(module: nn.Module, name: str) -> bool:
     """Whether an attribute is a buffer, and not a parameter or a wrapper's stand-in for one."""
     return name in module._buffers
@@ -172,6 +178,23 @@ def modules_in(module: nn.Module) -> list[nn.Module]:
         if child is not None:
             found += modules_in(child)
     return found
+
+
+def is_plain_call(module: nn.Module) -> bool:
+    """Whether calling the module runs the `forward` of its class, and no hook of its own."""
+    hooks = (
+        module._forward_pre_hooks,
+        module._forward_hooks,
+        module._backward_pre_hooks,
+        module._backward_hooks,
+    )
+    return not any(hooks) and "forward" not in module.__dict__
+
+
+def keep_hook(module: nn.Module, hook: Callable[[nn.Module, Any], None]) -> None:
+    """Register a forward pre-hook, unless the module has it."""
+    if hook not in module._forward_pre_hooks.values():
+        module.register_forward_pre_hook(hook)
 
 
 def hides_parameters(module: nn.Module) -> bool:

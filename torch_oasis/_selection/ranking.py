@@ -28,11 +28,11 @@ class Cut(NamedTuple):
     """The best row that `top` left out, still on the device. Both are empty if there is none."""
 
     key: Tensor
-    index: Tensor
+    row: Tensor  # its index
 
     def read(self) -> Priority:
         """Its priority, which no row that was left out exceeds."""
-        key, index = fetch(self.key, self.index)
+        key, index = fetch(self.key, self.row)
         return Priority(float(key), -int(index)) if len(key) else LAST
 
 
@@ -117,7 +117,7 @@ class Ranking:
         ends = relative.sqrt().mul_(self._root).sub_(near_top)
         return relative.mul_(self._linear).add_(ends).round_()
 
-    def open_keys(self, residuals: Tensor, weights: Tensor | None, floor: float) -> Tensor:
+    def open_keys(self, residuals: Tensor, weights: Tensor | None, floor: float | Tensor) -> Tensor:
         """`keys`, but `SPENT` for rows of weight 0 and for residuals that do not exceed `floor`."""
         is_open = residuals > floor
         if weights is not None:

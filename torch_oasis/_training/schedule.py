@@ -92,13 +92,13 @@ class Schedule:
         self._epoch = state_dict["epoch"]
         self._step = state_dict["step"]
         self._scored_step = state_dict.get("scored_step")
-        self._residuals = dict(state_dict["residuals"])
+        self._residuals: dict[str, float] = dict(state_dict["residuals"])
 
     def _start_afresh(self) -> None:
         self._epoch = 0  # of the last refresh, or of the last check for drift
         self._step = 0
         self._scored_step = None  # the same for the scores
-        self._residuals: dict[str, float] = {}  # each layer's, on the rows of its last refresh
+        self._residuals = {}  # each layer's, on the rows of its last refresh
 
     def _key(self) -> str:
         """A name in checkpoints that tells apart two callbacks for different layers."""

@@ -102,6 +102,10 @@ class FeatureMap:
         with full_precision(weight.device):
             wide = widest(weight.device)
             projection = (self.projection.to(wide) @ weight.to(wide)).to(self.dtype)
+        return self.with_projection(projection)
+
+    def with_projection(self, projection: Tensor) -> "FeatureMap":
+        """The map to K(x, landmarks) · projection, for any matrix of m rows."""
         return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self._route)
 
     def of(self, rows: Rows) -> Tensor:

@@ -66,7 +66,8 @@ class Terms(BuiltIn):
         count = len(self.names)
         amplitudes = move(self.amplitudes, y.device, y.dtype)
         weighted = (y * move(self.trend, y.device, y.dtype)).T
-        terms = list(zip(self.children(), y.chunk(count, 1), strict=True))
+        kernels: list[Kernel] = [getattr(self, name) for name in self.names]
+        terms = list(zip(kernels, y.chunk(count, 1), strict=True))
         compiled: list[Columns] = []
 
         def block(x: Tensor, out: Tensor | None = None) -> Tensor:

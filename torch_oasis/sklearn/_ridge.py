@@ -51,7 +51,7 @@ class _Searching(BaseEstimator):
         targets, task = fitted._open_targets(y)
         check_consistent_length(X, targets)
         fitted._search(X, targets, sample_weight, groups, task)
-        self.__dict__ = vars(fitted)
+        self.__dict__ = dict(vars(fitted))
         return self
 
     def _open_targets(self, y: Any) -> tuple[Any, dict[str, Any]]:

@@ -134,7 +134,7 @@ class _Ridge(OnFeatures):
                 self.register_buffer(*self._as_stored(name, self._empty(name)))
 
     def _empty(self, name: str) -> Tensor:
-        like = self.layer.indices if name in declared(type(self)) else self.layer.landmarks
+        like = self.layer.indices if name in declared(self) else self.layer.landmarks
         return like.new_zeros(0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
