@@ -130,7 +130,7 @@ def test_the_core_and_torch_have_one_checksum(dtype):
     kernel = kernels.Diffusion(kernels.Matern([1.0, 2.0, 3.0], learnable=True))
     layer = NystromFeatures(3, 37, kernel, learn_landmarks=True).fit(X.to(dtype))
     sources = Sources.of(layer.kernel, layer.landmarks, layer.used)
-    assert sources.quick_checksum() == sources.checksum() == layer.checksum
+    assert sources.quick_checksum() == sources.checksum_in_torch() == layer.checksum
 
 
 def test_offloaded_parameters():

@@ -18,6 +18,8 @@ def moments(rows: Rows, comm: Comm, weights: Tensor | None = None) -> tuple[Tens
     count = rows.count if weights is None else float(weights.sum())
     first = first / (count or 1)
     second = second / (count or 1)
+    if comm.size == 1:
+        return shift + first, (second - first.square()).clamp(min=0)
     own = torch.stack([torch.full_like(shift, count), shift + first, second - first.square()])
     counts, means, variances = comm.gather(own[None]).unbind(1)
     shares = counts[:, 0] / counts[:, 0].sum()

@@ -60,6 +60,12 @@ class Sources(NamedTuple):
 
         Stored states hold it, so its definition is a part of the format.
         """
+        if not tracing.is_traced(self.landmarks) and (quick := self.quick_checksum()) is not None:
+            return torch.tensor(quick, dtype=torch.float32, device=self.landmarks.device)
+        return self.checksum_in_torch()
+
+    def checksum_in_torch(self) -> Tensor:
+        """Its definition."""
         device = self.landmarks.device
         total = torch.full((), _hashed(self.settings), device=device)
         for tensor in (self.landmarks, self.used.round().int(), *self.kernel_tensors):

@@ -1,9 +1,7 @@
 """How much memory there is, and how to get it quickly."""
 
 import os
-import re
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
@@ -37,51 +35,62 @@ def default_limit(device: torch.device, neighbours: int = 1) -> int:
     return int(_SAFE_SHARE * max(free, 0))
 
 
-def free_host_memory(root: Path = Path("/"), neighbours: int = 1) -> int:
+def free_host_memory(root: Path | str = "", neighbours: int = 1) -> int:
     """This process's share of the host's free bytes, within its cgroup's limits and its own."""
-    try:
-        shared = 1024 * _field(root / "proc/meminfo", "MemAvailable:")
-    except (OSError, LookupError):
+    shared = _number(f"{root}/proc/meminfo", "MemAvailable:")
+    if shared is None:
         import psutil  # a dependency on every system but Linux
 
         return int(psutil.virtual_memory().available) // neighbours
+    shared *= 1024
     share = min([shared, *_room_in_cgroups(root, shared)]) // neighbours
     return max(min([share, *_room_under_ulimits(root)]), 0)
 
 
-def _room_in_cgroups(root: Path, plenty: int) -> Iterator[int]:
+def _room_in_cgroups(root: Path | str, plenty: int) -> Iterator[int]:
     """What each enclosing container or Slurm job has left, if that may be less than `plenty`."""
-    groups = {Path()}
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            own = Path(line.split(":", 2)[2].lstrip("/"))
-            groups |= {own, *own.parents}
+    groups = {""}
+    for line in _read(f"{root}/proc/self/cgroup").splitlines():
+        parts = line.split(":", 2)[2].strip("/").split("/")
+        groups |= {"/".join(parts[: depth + 1]) for depth in range(len(parts))}
     for group, (controller, limit, usage, prefix) in product(groups, _CGROUP_FILES):
-        folder = root / "sys/fs/cgroup" / controller / group
-        try:
-            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-        except (OSError, ValueError):  # absent, or "max"
+        folder = f"{root}/sys/fs/cgroup/{controller}/{group}"
+        most = _number(f"{folder}/{limit}")  # None if it is absent, or "max"
+        used = None if most is None else _number(f"{folder}/{usage}")
+        if most is None or used is None or most - used >= plenty:
             continue
-        if room >= plenty:
-            continue
-        for cache in ("inactive_file", "active_file"):  # cached files make way on demand
-            with suppress(OSError, LookupError):
-                room += _field(folder / "memory.stat", prefix + cache)
-        yield room
+        caches = ("inactive_file", "active_file")  # cached files make way on demand
+        cached = sum(_number(f"{folder}/memory.stat", prefix + each) or 0 for each in caches)
+        yield most - used + cached
 
 
-def _room_under_ulimits(root: Path) -> Iterator[int]:
-    with suppress(OSError, LookupError):
-        for line in (root / "proc/self/limits").read_text().splitlines():
-            found = re.match(r"(\D+?) +(\d+) ", line)
-            if found and found[1] in _ULIMITS:
-                used = 1024 * _field(root / "proc/self/status", _ULIMITS[found[1]])
-                yield int(found[2]) - used
+def _room_under_ulimits(root: Path | str) -> Iterator[int]:
+    for name, counted in _ULIMITS.items():
+        most = _number(f"{root}/proc/self/limits", name)
+        used = None if most is None else _number(f"{root}/proc/self/status", counted)
+        if most is not None and used is not None:
+            yield most - 1024 * used
 
 
-def _field(path: Path, name: str) -> int:
-    lines = (line.split() for line in path.read_text(errors="replace").splitlines())
-    return int({words[0]: words[1:] for words in lines if words}[name][0])
+def _number(path: str, label: str = "") -> int | None:
+    """The whole number that follows a label at the start of a line, if there is one."""
+    _, found, rest = f"\n{_read(path)}".partition(f"\n{label}")
+    words = rest.split(maxsplit=1)
+    return int(words[0]) if found and words and words[0].isdecimal() else None
+
+
+def _read(path: str) -> str:
+    """A small file's text, or none. Every fit reads a dozen, and `pathlib` would take 2 ms."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError:
+        return ""
+    try:
+        return os.read(descriptor, 1 << 16).decode(errors="replace")
+    except OSError:
+        return ""
+    finally:
+        os.close(descriptor)
 
 
 def require(needed: float, limit: float, what: str, remedy: str) -> None:

@@ -12,7 +12,7 @@ from .._runtime.comm import Comm, Group
 from .._runtime.module import describe
 from .._runtime.precision import full_precision
 from ..kernels import Kernel
-from ..kernels._copies import snapshot
+from ..kernels._copies import on_device, snapshot
 from ..kernels._names import KernelLike, as_kernel
 from .engine import Observer, Outcome, select
 from .options import Options
@@ -121,7 +121,7 @@ def choose_landmarks(
     """
     own = snapshot(kernel)
     if own is not kernel:
-        own.to(shard.rows.device)
+        on_device(own, shard.rows.device)
     with full_precision(shard.rows.device):
         if fit_kernel:
             own._fit(shard)

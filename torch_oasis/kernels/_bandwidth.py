@@ -154,14 +154,20 @@ def only_gamma(gamma: Bandwidth, bandwidth: Bandwidth) -> Tensor:
 
 
 def _positive(name: str, value: Any) -> Tensor:
-    problem = f"{name} must be a positive number or one for each feature, got {value!r}"
+    def problem() -> str:
+        return (
+            f"{name} must be a positive number or one for each feature, got {value!r}; pass None "
+            "to have it fitted."
+        )
+
     try:
         value = value.detach().to(HOST) if isinstance(value, Tensor) else value
         tensor = torch.asarray(
             value, dtype=torch.float64, device=HOST, copy=True, requires_grad=False
         )
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{problem}; pass None to have it fitted.") from error
-    if tensor.ndim > 1 or not (tensor.numel() and (tensor.isfinite() & (tensor > 0)).all()):
-        raise ValueError(f"{problem}; pass None to have it fitted.")
+        raise TypeError(problem()) from error
+    numbers = tensor.flatten().tolist()
+    if tensor.ndim > 1 or not (numbers and all(0 < each < math.inf for each in numbers)):
+        raise ValueError(problem())
     return tensor

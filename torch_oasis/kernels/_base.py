@@ -5,6 +5,7 @@ from __future__ import annotations  # torch 2.6 cannot compile those of inner fu
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Protocol
 
 import torch
@@ -56,6 +57,7 @@ class Kernel(Fitted):
         return {name: getattr(self, name) for name in self._argument_names()}
 
     @classmethod
+    @cache
     def _argument_names(cls) -> list[str]:
         """Those of the constructor, or for a user's class, of its nearest base in this package."""
         ours = next(base for base in cls.__mro__ if base.__module__.startswith("torch_oasis."))

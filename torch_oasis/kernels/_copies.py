@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._runtime.install import State
 from .._runtime.sharding import gathered
+from .._runtime.tracing import modules_in, own_tensors
 from ._base import BuiltIn, Kernel
 
 
@@ -21,7 +22,13 @@ def for_module(kernel: Kernel, like: Tensor) -> Kernel:
         own = kernel
         own._is_in_module = True
     own._follow(like.dtype)
-    return own.to(like.device)
+    return on_device(own, like.device)
+
+
+def on_device(kernel: Kernel, device: torch.device) -> Kernel:
+    """`kernel.to(device)`, which is slow even when it has nothing to do."""
+    tensors = (each for part in modules_in(kernel) for each in own_tensors(part).values())
+    return kernel if all(each.device == device for each in tensors) else kernel.to(device)
 
 
 def _depends_on_data(kernel: Kernel) -> bool:

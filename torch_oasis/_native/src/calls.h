@@ -11,8 +11,6 @@
 
 namespace oasis {
 
-constexpr double kCopyWork = 16;  // a copied entry, in multiply-adds
-
 template <class T>
 class Call {
  public:

@@ -32,7 +32,7 @@ void count_panel(Matrix<T> features, Index place, Stats stats) {
   if (skipped >= features.columns) return;
   for (Index i = 0; i < features.rows && (skipped || stats.seen); i++) {
     const Index counted = stats.seen ? stats.seen[i] - place : skipped;
-    if (counted > 0) clear_first(features.row(i), counted);
+    if (counted > 0) clear_first(features.row(i), std::min(counted, features.columns));
   }
   T explained[kWidestPanel];
   for (Index j = 0; j < features.columns; j += kLanes<T>) {
@@ -115,9 +115,9 @@ void extend_at(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Ind
 template <class T>
 void catch_up(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Behind* rows,
               Index count, Stats stats, Room<T> room) {
-  const Index added = job.cholesky.columns;
-  const Matrix<T> points =
-      scratch(room.moved, count, x.columns + kMostAppended).column_span(0, x.columns);
+  const Index added = job.cholesky.columns, width = job.cholesky.width;
+  const Matrix<T> moved =
+      scratch(room.moved, count, x.columns + kMostAppended).column_span(0, job.kernel.points.depth);
   const Matrix<T> own = scratch(room.factor, count, job.start + added);
   Index joins[kTallestChunk], seen[kTallestChunk];
   double residuals[kTallestChunk];
@@ -133,15 +133,14 @@ void catch_up(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Behi
     if (i < 0) continue;
     const Index position = rows[i].position;
     seen[i] = rows[i].seen;
-    joins[i] = std::uint32_t(seen[i]) / std::uint32_t(job.cholesky.width) * job.cholesky.width;
+    joins[i] = std::uint32_t(seen[i]) / std::uint32_t(width) * width;
     residuals[i] = stats.residuals[position];
-    write(x.row_span(position, 1), points.row_span(i, 1));
+    move_for_measure(job.kernel, x, position, moved.row(i));
     write(factor.row_span(position, 1), own.row_span(i, 1).column_span(0, job.start + joins[i]));
   }
 
-  const Matrix<T> moved = move_rows(job.kernel, points, room.moved);  // in place
   Kernel<T> kernel = job.kernel;
-  for (Index first = joins[0], joined = 0; first < added; first = kernel.points.columns) {
+  for (Index first = rows->seen / width * width, joined = 0; first < added; first = kernel.points.columns) {
     while (joined < count && joins[joined] <= first) joined++;
     kernel.points.columns =
         std::min(joined < count ? joins[joined] : added, first + job.cholesky.sweep());

@@ -15,7 +15,8 @@ struct Ranking {
     const double relative = std::clamp(residual / scale, 0.0, 1.0);
     // The only product here that rounds. Fused with the subtraction, it would differ from torch's.
     const volatile double near_top = std::sqrt(1 - relative) * top;
-    return std::nearbyint(relative * linear + (std::sqrt(relative) * root - near_top));
+    constexpr double shifter = 0x1.8p52;  // adding it rounds to a whole number, with no call
+    return relative * linear + (std::sqrt(relative) * root - near_top) + shifter - shifter;
   }
 
   // The product, rounded to log₂(linear) bits of fraction.

@@ -2,6 +2,7 @@
 // upper bound, and a row need catch up with the landmarks only when that bound could win.
 #pragma once
 
+#include <numeric>
 #include <vector>
 
 #include "chunks.h"
@@ -73,7 +74,7 @@ class Search {
     const Leaders hopeful = best_by_stale_keys(set, std::max(2 * count, kFewest), rival);
     Leaders leaders(count, rival);
     for (const Priority& row : hopeful.rows()) listed_[length_++] = row.position;
-    catch_up_listed(&leaders);
+    catch_up_listed(leaders);
     if (!(leaders.cut() < hopeful.cut())) return leaders;
     // Where they lower many, every row that might beat those must catch up. Two samples go first,
     // each of which raises the cut for what follows.
@@ -82,19 +83,22 @@ class Search {
       for (Index span = 0; span * kSpan < set.size; span += stride) {
         const bool was_sampled = stride < kSampling * kSampling && span % (stride * kSampling) == 0;
         if (!was_sampled) list_contenders(set, span * kSpan, leaders.cut());
-        if (length_ >= kLongestList) catch_up_listed(&leaders);
+        if (length_ >= kLongestList) catch_up_listed(leaders);
       }
-      catch_up_listed(&leaders);
+      catch_up_listed(leaders);
     }
     return leaders;
   }
 
+  // The last use of the search, which leaves the bounds as they are.
   void catch_up_all() {
-    for (Index position = 0; position < rows_.x.rows; position++) {
-      listed_[length_++] = position;
-      if (length_ == kLongestList) catch_up_listed(nullptr);
+    const Index step = std::min(round_up(rows_.x.rows / 32 + 1, kRowMultiple), kTallestTask);
+    for (Index top = 0; top < rows_.x.rows; top += kLongestList) {
+      const Index length = std::min(kLongestList, rows_.x.rows - top);
+      in_tasks(length, step, [&](Index first, Index count, Stats stats, Room<T> room) {
+        catch_up_span(top + first, count, stats, room);
+      });
     }
-    catch_up_listed(nullptr);
   }
 
   void raise_floor(double floor) { rows_.keys.floor = std::max(rows_.keys.floor, floor); }
@@ -107,6 +111,8 @@ class Search {
   static constexpr Index kSpan = 32;              // rows that are sampled together
   static constexpr Index kSampling = 8;           // how much larger each sample is than the last
   static constexpr Index kLongestList = 1 << 16;  // rows that catch up at once
+  static constexpr Index kMostBins = 128;  // of the sort by levels
+  static constexpr double kVisitWork = 2000;  // the fixed cost of a row that catches up by itself
   static constexpr Index kTallestTask = 16 * kRowMultiple;
 
   template <class Set>
@@ -137,22 +143,31 @@ class Search {
     length_ = next - &listed_[0];
   }
 
-  // Brings the listed rows up to date, offers them to any leaders, and empties the list. The tasks
-  // depend on its length alone, so the number of threads changes no bit.
-  void catch_up_listed(Leaders* leaders) {
-    const Index step = std::min(round_up(length_ / 32 + 1, kRowMultiple), kTallestTask);
-    const Index tasks = divide_up(length_, step);
-    const Index threads = threads_for(length_ * work(job_.cholesky.width), threads_);
+  // Calls serve(first, count, stats, room) for each `step` of `length` rows. The tasks depend on
+  // those two alone, so the number of threads changes no bit.
+  template <class Serve>
+  void in_tasks(Index length, Index step, Serve serve) {
+    const Index tasks = divide_up(length, step);
+    const Index threads = threads_for(length * work(job_.cholesky.width), threads_);
     TaskStats stats(rows_.stats, tasks, job_.cholesky.columns);
     unlocked_.run_tasks(tasks, threads, [&](Index task, Index thread) {
-      const Index count = std::min(step, length_ - task * step);
-      catch_up(&listed_[task * step], count, stats.of(task, 0), rooms_[thread]);
+      serve(task * step, std::min(step, length - task * step), stats.of(task, 0), rooms_[thread]);
     });
     stats.add_up();
-    if (leaders) {
-      for (Index i = 0; i < length_; i++) leaders->offer({rows_.bounds[listed_[i]], listed_[i]});
-      leaders->trim();
-    }
+  }
+
+  // Brings the listed rows up to date, offers them to the leaders, and empties the list.
+  void catch_up_listed(Leaders& leaders) {
+    const Index step = std::min(round_up(length_ / 32 + 1, kRowMultiple), kTallestTask);
+    in_tasks(length_, step, [&](Index first, Index count, Stats stats, Room<T> room) {
+      catch_up(&listed_[first], count, stats, room);
+      for (Index i = first; i < first + count; i++) {
+        double& bound = rows_.bounds[listed_[i]];
+        if (bound != kSpent) bound = rows_.keys.of(listed_[i], stats.residuals[listed_[i]]);
+      }
+    });
+    for (Index i = 0; i < length_; i++) leaders.offer({rows_.bounds[listed_[i]], listed_[i]});
+    leaders.trim();
     length_ = 0;
   }
 
@@ -163,24 +178,58 @@ class Search {
       const Index rows = std::min(height_, behind - first);
       routines_.catch_up(job_, rows_.x, rows_.factor, sorted + first, rows, stats, room);
     }
+    for (Index i = 0; i < count; i++) rows_.levels[positions[i]] = level();
+  }
+
+  // Neighbouring rows. If little has been done for them, it is quicker to do that again where they
+  // lie than to sort and copy them.
+  void catch_up_span(Index top, Index count, Stats stats, Room<T> room) const {
+    Index positions[kTallestTask], seen[kTallestTask];
+    Index done = 0;
     for (Index i = 0; i < count; i++) {
-      const Index position = positions[i];
-      rows_.levels[position] = job_.start + job_.cholesky.columns;
-      double& bound = rows_.bounds[position];
-      if (bound != kSpent) bound = rows_.keys.of(position, stats.residuals[position]);
+      positions[i] = top + i;
+      seen[i] = seen_by(top + i);
+      done += seen[i] / job_.cholesky.width * job_.cholesky.width;
     }
+    if (work(done) > count * (kVisitWork + kCopyWork * level())) {
+      return catch_up(positions, count, stats, room);
+    }
+    for (Index i = 0; i < count; i += height_) {
+      const Index rows = std::min(height_, count - i);
+      const Stats own = {stats.residuals + top + i, stats.explained, stats.peaks, seen + i};
+      routines_.extend(job_, rows_.x.row_span(top + i, rows), rows_.factor.row_span(top + i, rows),
+                       own, room);
+    }
+    std::fill_n(rows_.levels + top, count, level());
+  }
+
+  // The number of all landmarks, and of the job's that a row has seen.
+  Index level() const { return job_.start + job_.cholesky.columns; }
+  Index seen_by(Index position) const {
+    return std::clamp(rows_.levels[position], job_.start, level()) - job_.start;
   }
 
   // Writes the rows that are behind in the order of the first panel that they need, and returns
-  // their number.
+  // their number. Unless there are very many panels, it counts instead of comparing.
   Index sort_by_level(const Index* positions, Index count, Behind* sorted) const {
+    const auto bin_of = [&](Index seen) {
+      return std::uint32_t(seen) / std::uint32_t(job_.cholesky.width);
+    };
+    Behind rows[kTallestTask];
     Index behind = 0;
     for (Index i = 0; i < count; i++) {
-      const Index seen = std::max(rows_.levels[positions[i]], job_.start) - job_.start;
-      sorted[behind] = {positions[i], seen};
+      const Index seen = seen_by(positions[i]);
+      rows[behind] = {positions[i], seen};
       behind += seen < job_.cholesky.columns;
     }
-    std::sort(sorted, sorted + behind, [](Behind a, Behind b) { return a.seen < b.seen; });
+    if (bin_of(job_.cholesky.columns) >= kMostBins) {
+      std::sort(rows, rows + behind, [](Behind a, Behind b) { return a.seen < b.seen; });
+      return std::copy_n(rows, behind, sorted) - sorted;
+    }
+    std::uint16_t starts[kMostBins + 1] = {};
+    for (Index i = 0; i < behind; i++) starts[bin_of(rows[i].seen) + 1]++;
+    std::partial_sum(starts, starts + bin_of(job_.cholesky.columns) + 1, starts);
+    for (Index i = 0; i < behind; i++) sorted[starts[bin_of(rows[i].seen)]++] = rows[i];
     return behind;
   }
 

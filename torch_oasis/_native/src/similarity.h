@@ -25,28 +25,31 @@ OASIS_INLINE T row_sum(const T* row, Index size) {
   return sum;
 }
 
-// The rows as the left side of the kernel's measure.
+// One row as the left side of the kernel's measure.
+template <class T>
+OASIS_INLINE void move_for_measure(const Kernel<T>& kernel, Matrix<T> x, Index i, T* row) {
+  const Index features = x.columns;
+  move_row(kernel, x, i, row);
+  if (kernel.measure == Measure::expansion) {
+    const Index measured = kernel.points.depth - kMostAppended;
+    const T square = row_sum<true>(row, features);
+    for (Index k = 0; kernel.varying && k < measured; k++) row[k] = row[kernel.varying[k]];
+    row[measured] = 1;
+    row[measured + 1] = square;
+  } else if (kernel.measure == Measure::maxima) {
+    row[features] = -std::numeric_limits<T>::infinity();
+    row[features + 1] = row_sum<false>(row, features) / -2;
+  } else if (kernel.measure == Measure::cosine) {
+    const T square = row_sum<true>(row, features);
+    const T inverse = square > 0 ? T(1 / __builtin_sqrt(square)) : 0;
+    for (Index k = 0; k < features; k++) row[k] *= inverse;
+  }
+}
+
 template <class T>
 Matrix<T> move_rows(const Kernel<T>& kernel, Matrix<T> x, T* room) {
-  const Index features = x.columns, measured = kernel.points.depth - appended(kernel.measure);
-  const Matrix<T> moved = scratch(room, x.rows, features + kMostAppended);
-  for (Index i = 0; i < x.rows; i++) {
-    T* row = moved.row(i);
-    move_row(kernel, x, i, row);
-    if (kernel.measure == Measure::expansion) {
-      const T square = row_sum<true>(row, features);
-      for (Index k = 0; kernel.varying && k < measured; k++) row[k] = row[kernel.varying[k]];
-      row[measured] = 1;
-      row[measured + 1] = square;
-    } else if (kernel.measure == Measure::maxima) {
-      row[features] = -std::numeric_limits<T>::infinity();
-      row[features + 1] = row_sum<false>(row, features) / -2;
-    } else if (kernel.measure == Measure::cosine) {
-      const T square = row_sum<true>(row, features);
-      const T inverse = square > 0 ? T(1 / __builtin_sqrt(square)) : 0;
-      for (Index k = 0; k < features; k++) row[k] *= inverse;
-    }
-  }
+  const Matrix<T> moved = scratch(room, x.rows, x.columns + kMostAppended);
+  for (Index i = 0; i < x.rows; i++) move_for_measure(kernel, x, i, moved.row(i));
   return moved.column_span(0, kernel.points.depth);
 }
 

@@ -130,11 +130,17 @@ Matrix<T> scratch(T* room, Index rows, Index columns) {
 
 // Copies from rows that have no gaps, and touches nothing beyond the columns of `to`.
 template <class T>
-void write(Matrix<T> from, Matrix<T> to) {
-  const Index whole = to.across == 1 ? to.columns / kLanes<T> * kLanes<T> : 0;
+OASIS_INLINE void write(Matrix<T> from, Matrix<T> to) {
+  const Index last = to.columns - kLanes<T>;  // the last vector may overlap the one before
   for (Index i = 0; i < to.rows; i++) {
-    for (Index j = 0; j < whole; j += kLanes<T>) store(to.row(i) + j, load(from.row(i) + j));
-    for (Index j = whole; j < to.columns; j++) to.at(i, j) = from.row(i)[j];
+    const T* const source = from.row(i);
+    T* const target = to.row(i);
+    if (to.across == 1 && last >= 0) {
+      for (Index j = 0; j < last; j += kLanes<T>) store(target + j, load(source + j));
+      store(target + last, load(source + last));
+    } else {
+      for (Index j = 0; j < to.columns; j++) target[j * to.across] = source[j];
+    }
   }
 }
 
