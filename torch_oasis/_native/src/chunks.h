@@ -12,7 +12,7 @@
 namespace oasis {
 
 constexpr double kProfileWork = 24;  // about the steps of an exponential
-constexpr double kCopyWork = 16;  // a copied entry, in multiply-adds
+constexpr double kCopyWork = 16;     // a copied entry, in multiply-adds
 // Starting another thread pays from about this many multiply-adds on.
 constexpr double kWorkPerThread = 2e5;
 

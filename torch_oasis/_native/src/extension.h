@@ -140,7 +140,8 @@ void catch_up(const Extension<T>& job, Matrix<T> x, Matrix<T> factor, const Behi
   }
 
   Kernel<T> kernel = job.kernel;
-  for (Index first = rows->seen / width * width, joined = 0; first < added; first = kernel.points.columns) {
+  for (Index first = rows->seen / width * width, joined = 0; first < added;
+       first = kernel.points.columns) {
     while (joined < count && joins[joined] <= first) joined++;
     kernel.points.columns =
         std::min(joined < count ? joins[joined] : added, first + job.cholesky.sweep());

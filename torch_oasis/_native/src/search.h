@@ -111,7 +111,7 @@ class Search {
   static constexpr Index kSpan = 32;              // rows that are sampled together
   static constexpr Index kSampling = 8;           // how much larger each sample is than the last
   static constexpr Index kLongestList = 1 << 16;  // rows that catch up at once
-  static constexpr Index kMostBins = 128;  // of the sort by levels
+  static constexpr Index kMostBins = 128;         // of the sort by levels
   static constexpr double kVisitWork = 2000;  // the fixed cost of a row that catches up by itself
   static constexpr Index kTallestTask = 16 * kRowMultiple;
 
