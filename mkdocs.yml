@@ -1,28 +1,45 @@
 site_name: torch_oasis
 theme: readthedocs
 nav:
-  - index.md
-  - data.md
-  - layer.md
-  - methods.md
-  - diverse.md
-  - ridge.md
-  - models.md
-  - training.md
-  - lightning.md
-  - distributed.md
-  - command.md
-  - files.md
-  - migrating.md
-  - how-it-works.md
+  - Home: index.md
+  - choosing.md
+  - terms.md
+  - troubleshooting.md
+  - Tutorials:
+      - tutorials/features.md
+      - tutorials/lightning.md
+      - tutorials/torchrun.md
+      - tutorials/table.md
+  - How to:
+      - methods.md
+      - layer.md
+      - diverse.md
+      - ridge.md
+      - novelty.md
+      - models.md
+      - training.md
+      - lightning.md
+      - distributed.md
+      - command.md
+      - migrating.md
+  - Reference:
+      - api.md
+      - data.md
+      - files.md
+      - how-it-works.md
+      - contributing.md
   - Benchmarks:
-      - benchmarks/index.md
+      - Method and data: benchmarks/index.md
       - benchmarks/speed.md
-      - benchmarks/ranks.md
+      - benchmarks/rules.md
+      - benchmarks/ridge.md
+      - benchmarks/training.md
+      - benchmarks/novelty.md
       - benchmarks/diverse.md
-  - paper.md
-  - api.md
-  - contributing.md
+      - benchmarks/applications.md
+      - benchmarks/ranks.md
+      - benchmarks/files.md
+      - paper.md
 markdown_extensions: [tables, fenced_code]
 validation:
   anchors: warn

@@ -15,7 +15,7 @@ from ._selection.landmarks import select_landmarks
 from ._selection.result import Selection
 from ._training.refresh import refresh_landmarks
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SEED",
