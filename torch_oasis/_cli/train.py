@@ -85,7 +85,7 @@ def _columns(data: Prepared, as_json: bool) -> dict[str, Any]:
     """What became of each kind of column: in lists for JSON, and otherwise in a few words."""
     preparation = data.schema.preparation
     others = {*preparation.levels, *preparation.dates}
-    gaps = "filled with the median and flagged" if preparation.flagged else "filled in"
+    gaps = "filled in and flagged" if preparation.flagged else "filled in"
     kinds = {
         "numbers": ([name for name in preparation.columns if name not in others], ""),
         "categories": (list(preparation.levels), ": one-hot encoded"),
