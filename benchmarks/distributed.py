@@ -15,11 +15,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_oasis import select_landmarks
+from torch_oasis import kernels, select_landmarks
 from torch_oasis._selection.plan import Tuning
 
 from . import datasets
-from .common import in_fresh_process, options, peak_memory, race, report, timed
+from .common import in_fresh_process, peak_memory, race, report, run_parts, timed
+from .speed import workload
 
 WIDTH, LANDMARKS = 16, 500
 LATENCY, BANDWIDTH = 50e-6, 1.25e9  # the projection's network: seconds a hop, bytes a second
@@ -97,9 +98,9 @@ def projection(per_row: float, serial: float, rounds: Callable[[float], float]) 
     for n in (1e8, 1e9):
         for ranks in (8, 64, 512):
             count = rounds(n)
-            gathered = (
-                ranks * max(math.ceil(2 * Tuning.pool / ranks), 2) * 8 * (2 + WIDTH + LANDMARKS / 2)
-            )
+            even = Tuning.pool / ranks
+            proposed = ranks * math.ceil(even + 2 * math.sqrt(even))
+            gathered = proposed * 8 * (2 + WIDTH + LANDMARKS / 2)
             traffic = count * (gathered + 8 * Tuning.pool**2)
             terms = {
                 "arithmetic": per_row * n / ranks,
@@ -120,8 +121,25 @@ def projection(per_row: float, serial: float, rounds: Callable[[float], float]) 
     return rows
 
 
-def main(arguments: argparse.Namespace) -> None:
-    """Run everything on 16-dimensional normal rows, and the traffic on MNIST too."""
+def _seconds_on_real_rows(folder: Path, name: str, m: int) -> float:
+    x, gamma = workload(folder, name)
+    return race(2, run=partial(_select, x, m, kernel=kernels.Gaussian(gamma=gamma)))["run"]
+
+
+def ranks(arguments: argparse.Namespace) -> None:
+    """Two ranks against one, in turns."""
+
+    def row(name: str, n: int, m: int) -> list[Any]:
+        job = (_seconds_on_real_rows, arguments.data, name, m)
+        one, two = np.min([[on_ranks(size, *job) for size in (1, 2)] for _ in range(2)], 0)
+        return [name, n, m, one, two, two / one]
+
+    rows = (row(*each) for each in (("MNIST", 50_000, 1000), ("moons", 10**6, 450)))
+    report(arguments.out, "ranks", ["data", "n", "m", "one rank s", "two ranks s", "ratio"], rows)
+
+
+def scaling(arguments: argparse.Namespace) -> None:
+    """Traffic and time as the rows grow, and a projection from them."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "rows.npy")
         np.save(path, np.random.default_rng(0).standard_normal((10**7, WIDTH)))
@@ -147,14 +165,6 @@ def main(arguments: argparse.Namespace) -> None:
             "traffic",
             header,
             [[*row[:5], row[5] / 1e6, row[6] / 1e6] for row in counts],
-        )
-
-        one, two = (on_ranks(size, _seconds, path, 10**6, 2) for size in (1, 2))
-        report(
-            arguments.out,
-            "ranks",
-            ["rows", "one rank s", "two ranks s", "times faster"],
-            [[10**6, one, two, one / two]],
         )
 
         runs = {n: in_fresh_process(_beyond_memory, path, n) for n in (10**6, 10**7)}
@@ -196,4 +206,4 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(options(__doc__))
+    run_parts(__doc__, ranks, scaling)

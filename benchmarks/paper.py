@@ -10,6 +10,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from matplotlib.figure import Figure
+from sklearn.metrics.pairwise import rbf_kernel
 from torch import Tensor
 
 from torch_oasis import Selection, approximation_error, kernels, select_landmarks
@@ -83,15 +84,31 @@ def table_1(options: argparse.Namespace) -> None:
     )
 
 
+def _mnist(folder: Path) -> tuple[Tensor, float]:
+    """The rows of Table II, and half the largest distance among them."""
+    x = datasets.labelled(folder, "mnist_train", 50_000)[0].float()
+    far = x[(x - x.mean(0)).norm(dim=1).topk(4000).indices]  # holds the diameter
+    return x, float(torch.cdist(far, far).max()) / 2
+
+
+def mnist_bound(options: argparse.Namespace) -> None:
+    """The least error that any approximation of rank 4,000 can have, from one block of K."""
+    x, sigma = _mnist(options.data)
+    block = x[:8000].double().numpy()
+    eigenvalues = np.linalg.eigvalsh(rbf_kernel(block, gamma=0.5 / sigma**2))
+    bound = float(np.linalg.norm(eigenvalues[:-4000])) / len(x)
+    row = [sigma, bound, TABLE_II["MNIST"][0]]
+    report(options.out, "mnist_bound", ["σ", "least possible error", "the paper's oASIS"], [row])
+
+
 def table_2(options: argparse.Namespace) -> None:
     """Matrices that are never formed. The error comes from sampled entries."""
 
     def rows() -> Iterator[list[Any]]:
-        mnist = datasets.labelled(options.data, "mnist_train", 50_000)[0].float()
-        far = mnist[(mnist - mnist.mean(0)).norm(dim=1).topk(4000).indices]  # holds the diameter
+        mnist, radius = _mnist(options.data)
         salinas = datasets.labelled(options.data, "salinas_a")[0]
         cases = [
-            ("MNIST", mnist, 4000, float(torch.cdist(far, far).max()) / 2),
+            ("MNIST", mnist, 4000, radius),
             ("Salinas-A", salinas / salinas.std(), 500, 10.0),
         ]
         for name, x, m, sigma in cases:
@@ -184,4 +201,4 @@ def figures(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, table_1, table_2, table_3, figures)
+    run_parts(__doc__, table_1, table_2, mnist_bound, table_3, figures)

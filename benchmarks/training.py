@@ -133,9 +133,11 @@ def cost(options: argparse.Namespace) -> None:
         for name, model in models.items()
     }
     times = race(9, **epochs, **{"a refresh": refresh})
-    linear = next(iter(times.values()))
-    rows = ([name, seconds, seconds / linear] for name, seconds in times.items())
-    report(options.out, "head-cost", ["work", "seconds", "over the first"], rows)
+    perceptron = times["an epoch with perceptron"]
+    step = times["an epoch with `KernelHead`"] / len(batches)
+    rows = ([name, each, each / perceptron, each / step] for name, each in times.items())
+    header = ["work", "seconds", "over the perceptron", "in steps with `KernelHead`"]
+    report(options.out, "head-cost", header, rows)
 
 
 def _compared(name: str, task: Task, heads: dict[str, Head]) -> list[list[Any]]:

@@ -19,7 +19,9 @@ from torch_oasis._cli import main
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if BLOCK.search(p.read_text())
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    if BLOCK.search(p.read_text())
 ]
 # The least that the last number an example prints may be.
 EXAMPLES = {
@@ -45,7 +47,9 @@ def test_pages(page):
         elif language == "python":
             exec(compile(code, str(page), "exec"), names)
         else:
-            for line in re.findall(r"^\$ torchrun --standalone --nproc-per-node 2 (.*)", code, re.M):
+            for line in re.findall(
+                r"^\$ torchrun --standalone --nproc-per-node 2 (.*)", code, re.M
+            ):
                 subprocess.run([*torchrun(2), *line.split()], check=True, timeout=120)
             for line in re.findall(r"^\$ torch-oasis (.*)", code, re.MULTILINE):
                 assert main(line.split()) == 0

@@ -9,7 +9,7 @@ from accelerator import simulated
 from oracles import close, gram, normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_oasis import SEED, NystromFeatures, kernels
+from torch_oasis import SEED, KernelHead, NystromFeatures, kernels
 from torch_oasis._runtime.precision import HOST, ExactProducts, full_precision
 from torch_oasis.kernels import _products
 
@@ -136,6 +136,28 @@ def test_products_are_split_only_where_tf32_exists(kind, products):
         x = X.to(gpu.device)
         torch.mm(x.T, x)
     assert gpu.operations["mm"] == products
+
+
+@pytest.mark.usefixtures("tf32")
+@pytest.mark.parametrize("kernel", ["gaussian", "cosine"])
+def test_a_heads_step_under_tf32_reads_nothing_and_multiplies_in_float32(kernel):
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            result = operation(*args, **(kwargs or {}))
+            if "mm" in operation.__name__:
+                dtypes.add(result.dtype)
+            return result
+
+    dtypes = set()
+    with simulated("cuda") as gpu:
+        head = KernelHead(3, 2, 8, kernel, device=gpu.device).fit(X)
+        x = X.to(gpu.device).requires_grad_()
+        head(x)
+        gpu.reset()
+        with Products():
+            head(x).sum().backward()
+        assert not gpu.reads.total()
+    assert dtypes == {torch.float32}
 
 
 @pytest.mark.usefixtures("tf32")

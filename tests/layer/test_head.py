@@ -9,6 +9,7 @@ import torch
 from oracles import array, close, normal
 from scipy.linalg import fractional_matrix_power
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_oasis import KernelHead, kernels, refresh_landmarks
@@ -42,9 +43,9 @@ def test_the_output_is_a_linear_map_of_softly_whitened_features():
     nn.init.normal_(head.bias)
     matrix, chosen = oracles.gaussian(x), head.layer.indices.numpy()
     features = matrix[:, chosen] @ np.linalg.inv(np.linalg.cholesky(matrix[chosen][:, chosen])).T
-    moment = features.T @ features / len(x) + features.var(0).mean() * np.eye(20)
+    moment = features.T @ features / len(x) + 4 * features.var(0).mean() * np.eye(20)
     whitened = features @ fractional_matrix_power(moment, -0.5)
-    whitened *= 2 / np.sqrt((whitened**2).mean())
+    whitened *= 3.5 / np.sqrt((whitened**2).mean())
     close(head(x), whitened @ array(head.weight).T + array(head.bias), 1e-7)
 
 
@@ -254,3 +255,49 @@ def test_ranks_with_uneven_rows_get_the_same_head(ranks, head):
         torch.testing.assert_close(state, states[0], rtol=0, atol=0)
     head.load_state_dict(states[0])
     close(head(X), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "offset"),
+    [("gaussian", 0), (kernels.Gaussian([1, 2, 3, 4, 5]), 1000), ("polynomial", 0)],
+)
+def test_folding_changes_neither_outputs_nor_derivatives(kernel, offset):
+    rows = X.double() + offset
+    head = KernelHead(5, 2, 16, kernel, dtype=torch.float64).fit(rows)
+
+    def derivatives():
+        x = (rows[:9] + 0.1).requires_grad_()
+        outputs = head(x)
+        first = torch.autograd.grad(outputs.sin().sum(), [x, head.weight], create_graph=True)
+        penalty = sum(each.square().sum() for each in first)
+        return outputs, *first, *torch.autograd.grad(penalty, head.weight)
+
+    folded = derivatives()
+    head.layer.register_forward_hook(lambda *_: None)  # the layer must then be called
+    torch.testing.assert_close(folded, derivatives())
+
+
+@pytest.mark.parametrize(
+    "reparametrize",
+    [
+        parametrizations.weight_norm,
+        parametrizations.spectral_norm,
+        lambda head: prune.l1_unstructured(head, "weight", 0.3),
+    ],
+)
+def test_a_computed_weight_refuses_a_refresh(head, reparametrize):
+    head = reparametrize(head).eval()
+    before = head(X)
+    with pytest.raises(RuntimeError, match="Remove the parametrization"):
+        head.refresh(1.5 * X + 1)
+    assert torch.equal(head(X), before)
+
+
+def test_a_transformers_fast_path_does_not_take_it_for_a_linear_layer():
+    block = nn.TransformerEncoderLayer(8, 2, 16, dropout=0.0, batch_first=True)
+    block.linear2 = KernelHead(16, 8, 16).fit(torch.rand(100, 16))
+    nn.init.normal_(block.linear2.weight)
+    x = torch.randn(3, 7, 8)
+    expected = block(x)
+    with torch.no_grad():
+        torch.testing.assert_close(block.eval()(x), expected, atol=1e-4, rtol=1e-4)

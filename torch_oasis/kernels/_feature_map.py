@@ -37,7 +37,7 @@ class FeatureMap:
         self.kernel = kernel
         self.landmarks = _cast(landmarks, dtype)
         self.projection = _cast(projection, dtype)
-        self._route = route
+        self.route = route
         self._block: Block | None = None  # the kernel bound to the landmarks, for all tiles of x
 
     @property
@@ -63,14 +63,14 @@ class FeatureMap:
 
     def _at_once(self, x: Tensor) -> Tensor:
         projection = self.projection
-        if self._route is None and not projection.shape[0]:  # a selection of no landmarks
+        if self.route is None and not projection.shape[0]:  # a selection of no landmarks
             return projection.new_zeros(x.shape[0], projection.shape[1])
         with full_precision(x.device):
             if self._block is None:
                 # DDP and refreshes overwrite buffers in place, perhaps before the backward pass.
                 keeps = x.requires_grad and not is_exported(x)
                 landmarks = self.landmarks.clone() if keeps else self.landmarks
-                self._block = self.kernel._bind(landmarks, None, self._route)
+                self._block = self.kernel._bind(landmarks, None, self.route)
             values = dense(self._block(x))
             if values.requires_grad and not (projection.requires_grad or is_exported(x)):
                 projection = projection.clone()  # likewise
@@ -106,7 +106,7 @@ class FeatureMap:
 
     def with_projection(self, projection: Tensor) -> "FeatureMap":
         """The map to K(x, landmarks) · projection, for any matrix of m rows."""
-        return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self._route)
+        return FeatureMap(self.kernel, self.landmarks, projection, self.dtype, self.route)
 
     def of(self, rows: Rows) -> Tensor:
         """The features of all rows, without gradients."""
