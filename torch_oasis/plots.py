@@ -33,6 +33,11 @@ def plot_residuals(
         selections: One, several, or a dict of them by label.
         kind: `"max"` for the worst row, or `"trace"` for the sum over rows.
         ax: Axes to draw on. By default a new figure is made.
+
+    Example:
+        >>> from torch_oasis.plots import plot_residuals
+        >>> axes = plot_residuals(select_landmarks(torch.randn(200, 3), 20))
+        >>> axes.figure.savefig("residuals.png")
     """
     attribute, label = _FIGURES[checks.choice("kind", kind, _FIGURES)]
     if isinstance(selections, Selection):
@@ -63,6 +68,11 @@ def plot_landmarks(selection: Selection, data: Any, *, ax: Any = None) -> Any:
     """Draw the landmarks over up to 20,000 rows of the data, and return the matplotlib axes.
 
     Rows of more than two features are shown by their first two principal components.
+
+    Example:
+        >>> from torch_oasis.plots import plot_landmarks
+        >>> x = torch.randn(200, 2)
+        >>> plot_landmarks(select_landmarks(x, 20), x).figure.savefig("landmarks.png")
     """
     landmarks = selection.landmarks.cpu().double()
     rows = open_input(data, landmarks.shape[1], HOST, selection._column_names, finite=True).rows

@@ -38,6 +38,8 @@ class _Spectral(OnFeatures):
 class KernelEigen(_Spectral):
     """The leading eigenpairs of the kernel matrix. Calling it gives the eigenvectors' rows.
 
+    It finds U and Λ with K ≈ U Λ Uᵀ, and maps `(*, d)` rows to `(*, num_components)`.
+
     Args:
         layer: The features. An unfitted layer is fitted on the same data.
         num_components: The number of eigenpairs.
@@ -47,6 +49,12 @@ class KernelEigen(_Spectral):
 
     Attributes:
         eigenvalues: `(num_components,)`, falling.
+
+    Example:
+        >>> x = torch.randn(300, 5)
+        >>> eigen = KernelEigen(NystromFeatures(5, 50), 3).fit(x)
+        >>> eigen(x).shape, eigen.eigenvalues.shape
+        (torch.Size([300, 3]), torch.Size([3]))
     """
 
     def __init__(
@@ -85,6 +93,9 @@ class KernelEigen(_Spectral):
 
 class KernelPCA(_Spectral):
     """Principal components in the kernel's feature space (Schölkopf, Smola and Müller, 1998).
+
+    It maps `(*, d)` rows to (Φ(x) − μ) V, of shape `(*, num_components)`. μ is the mean of the
+    fitted rows' features, and V holds their leading principal axes.
 
     Args:
         layer: The features. An unfitted layer is fitted on the same data.
@@ -132,6 +143,8 @@ class KernelPCA(_Spectral):
 class DiffusionMap(_Spectral):
     """The embedding λᵗ ψ by eigenvectors of a random walk on the data (Coifman and Lafon, 2006).
 
+    It maps `(*, d)` rows to `(*, num_components)`.
+
     The walk's weights are K(x, y) / (q(x) q(y))^alpha, where q holds the row sums of K. Each ψ has
     mean square one under the stationary distribution, and the constant one is left out.
 
@@ -143,6 +156,11 @@ class DiffusionMap(_Spectral):
 
     Attributes:
         eigenvalues: The walk's eigenvalues λ, without the first, which is 1.
+
+    Example:
+        >>> x = torch.rand(300, 2)
+        >>> DiffusionMap(NystromFeatures(2, 50, kernels.Gaussian(0.3)), 2).fit(x)(x).shape
+        torch.Size([300, 2])
     """
 
     floor: Tensor
@@ -198,11 +216,19 @@ class DiffusionMap(_Spectral):
 class SpectralClustering(_Spectral):
     """k-means on the leading eigenvectors of D^(−1/2) K D^(−1/2) (Ng, Jordan and Weiss, 2002).
 
+    D holds the row sums of K. `predict` maps `(*, d)` rows to `(*,)` cluster numbers.
+
     Args:
         layer: Features of a kernel without negative values. Clusters of curved shape need a
             bandwidth narrower than the gaps between them, and so than the automatic one.
         num_clusters: The number of clusters.
         seed: Fixes the k-means starts.
+
+    Example:
+        >>> x = torch.cat([torch.rand(100, 2), torch.rand(100, 2) + 3])
+        >>> layer = NystromFeatures(2, 40, kernels.Gaussian(0.5))
+        >>> SpectralClustering(layer, 2).fit(x).predict(x).bincount()
+        tensor([100, 100])
     """
 
     centroids: Tensor

@@ -30,6 +30,12 @@ class Selection:
         max_residuals: `(rank,)` largest residual after each landmark, over the largest diagonal
             entry.
         trace_errors: `(rank,)` trace of the residual after each landmark, over the trace.
+
+    Example:
+        >>> x = torch.randn(200, 3)
+        >>> selection = select_landmarks(x, 20)
+        >>> selection.landmarks.shape, selection.features(x).shape
+        (torch.Size([20, 3]), torch.Size([200, 20]))
     """
 
     _column_names: Names = None

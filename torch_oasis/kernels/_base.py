@@ -31,8 +31,17 @@ class Block(Protocol):
 class Kernel(Fitted):
     """A symmetric positive semidefinite similarity.
 
+    Calling a kernel on `(n, d)` and `(m, d)` rows gives their `(n, m)` similarities.
+
     To make your own, subclass this and write `forward(x, y)`. Write `diag` too if it has a
     cheap form.
+
+    Example:
+        >>> class Cauchy(kernels.Kernel):
+        ...     def forward(self, x, y):
+        ...         return 1 / (1 + torch.cdist(x, y) ** 2)
+        >>> select_landmarks(torch.randn(200, 3), 20, Cauchy()).rank
+        20
     """
 
     _is_in_module = False  # whether a module has taken this very object, to share its parameters

@@ -35,6 +35,10 @@ class Diffusion(Wrapper):
         num_samples: How many reference rows to keep. With all n, degrees are exact and cost n²
             kernel values, in tiles; with a uniform sample they are estimates, at linear cost.
             By default all rows are kept up to n = 20,000, and 4,096 beyond.
+
+    Example:
+        >>> select_landmarks(torch.randn(200, 3), 20, kernels.Diffusion("gaussian")).rank
+        20
     """
 
     references: Tensor

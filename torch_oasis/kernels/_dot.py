@@ -15,7 +15,12 @@ from ._routes import Route
 
 
 class Linear(BuiltIn):
-    """The inner product, x·y."""
+    """The inner product, x·y.
+
+    Example:
+        >>> kernels.Linear()(torch.tensor([[3.0, 4.0]]), torch.tensor([[1.0, 0.0]]))
+        tensor([[3.]])
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,7 +58,12 @@ class Normalised(Wrapper):
 
 
 class Cosine(Normalised):
-    """The cosine of the angle, x·y / (‖x‖ ‖y‖). A zero row has similarity 0 with every row."""
+    """The cosine of the angle, x·y / (‖x‖ ‖y‖). A zero row has similarity 0 with every row.
+
+    Example:
+        >>> kernels.Cosine()(torch.tensor([[3.0, 4.0]]), torch.tensor([[1.0, 0.0]]))
+        tensor([[0.6000]])
+    """
 
     def __init__(self) -> None:
         super().__init__(Linear())
@@ -69,6 +79,10 @@ class Polynomial(BuiltIn):
         degree: A positive integer.
         gamma: By default 1 / d, as in scikit-learn.
         coef0: At least 0, which keeps the kernel positive semidefinite.
+
+    Example:
+        >>> kernels.Polynomial(2, gamma=1.0)(torch.ones(1, 2), torch.ones(1, 2))
+        tensor([[9.]])
     """
 
     def __init__(self, degree: int = 3, *, gamma: float | None = None, coef0: float = 1.0) -> None:

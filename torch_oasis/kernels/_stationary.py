@@ -88,6 +88,10 @@ class Laplacian(Stationary):
             it to the sum of the features' standard deviations.
         gamma: The same, in scikit-learn's form.
         learnable: Whether the bandwidth is a parameter.
+
+    Example:
+        >>> kernels.Laplacian(2.0)(torch.zeros(1, 2), torch.ones(1, 2))
+        tensor([[0.3679]])
     """
 
     def __init__(
@@ -116,6 +120,10 @@ class Matern(Euclidean):
             total variance of the data.
         nu: The smoothness: 0.5, 1.5 or 2.5.
         learnable: Whether the bandwidth is a parameter.
+
+    Example:
+        >>> kernels.Matern(1.0, nu=1.5)(torch.zeros(1, 1), torch.ones(1, 1))
+        tensor([[0.4834]])
     """
 
     def __init__(

@@ -147,6 +147,8 @@ class Classifier(LightningModule):
 class KernelClassifier(Classifier):
     """An optional encoder, `NystromFeatures` and a linear head, trained on `(x, y)` batches.
 
+    It maps inputs to `(batch, num_classes)` logits, Φ(encoder(x)) Wᵀ + b.
+
     A batch may also be a dict of the input and `"labels"`. Labels are class numbers, with -100
     for a row to ignore, or each class's probability. It brings a default `LandmarkRefresh` unless
     the Trainer has one.
@@ -167,6 +169,10 @@ class KernelClassifier(Classifier):
         lr: AdamW's rate for all but the head.
         head_lr: Its rate for the head.
         weight_decay: On the head.
+
+    Example:
+        >>> from torch_oasis.lightning import KernelClassifier
+        >>> model = KernelClassifier(20, 3, num_landmarks=32, hidden=[64, 8])  # for Trainer.fit
     """
 
     def __init__(
@@ -208,11 +214,17 @@ class KernelClassifier(Classifier):
 class SparseCodeClassifier(Classifier):
     """An optional encoder, optional kernel features, `SEED` codes and a linear head.
 
+    It maps inputs to `(batch, num_classes)` logits, which are linear in the codes.
+
     Args:
         num_atoms: The width of the codes.
         sparsity: The most atoms in a code.
         num_landmarks: If given, the codes are those of this many Gaussian `NystromFeatures`.
         bandwidth: Theirs. The other arguments are those of `KernelClassifier`.
+
+    Example:
+        >>> from torch_oasis.lightning import SparseCodeClassifier
+        >>> model = SparseCodeClassifier(64, 10, num_atoms=48, sparsity=5)  # for Trainer.fit
     """
 
     def __init__(

@@ -107,8 +107,9 @@ class _Searching(BaseEstimator):
 class KernelRidgeCV(MultiOutputMixin, RegressorMixin, _Searching):
     """Kernel ridge regression that chooses its kernel, bandwidth and penalty by validation.
 
-    The columns need no scaling. Up to 100,000 rows it solves with the whole kernel matrix, and
-    beyond that on 2,000 landmarks.
+    It minimises Σ weight ‖f(x) + b − y‖² + alpha ‖f‖². The columns need no scaling, and may hold
+    text, dates and gaps. Up to 100,000 distinct rows it solves with the whole kernel matrix, and
+    beyond that on up to 2,000 landmarks.
 
     Args:
         time_budget: Seconds to aim for. The solver is then the best that is expected to fit.
@@ -116,8 +117,8 @@ class KernelRidgeCV(MultiOutputMixin, RegressorMixin, _Searching):
         random_state: Fixes the samples of rows.
 
     Attributes:
-        kernel_: `"gaussian"`, `"matern12"` or `"laplacian"`.
-        bandwidth_: A number, or one for each column.
+        kernel_: `"gaussian"`, `"matern12"` or `"laplacian"`. Of a sum, it names the largest term.
+        bandwidth_: That term's: a number, or one for each feature.
         alpha_: The penalty.
         exact_: Whether the whole kernel matrix was used.
         best_score_: R² on rows that the final fit left out.
@@ -151,6 +152,13 @@ class KernelRidgeClassifierCV(ClassifierMixin, _Searching):
 
     Attributes:
         classes_: The labels, in the order of the columns of `predict_proba`.
+
+    Example:
+        >>> from torch_oasis.sklearn import KernelRidgeClassifierCV
+        >>> x = torch.rand(200, 2).numpy()
+        >>> labels = ["high" if each > 0.5 else "low" for each in x[:, 0]]
+        >>> KernelRidgeClassifierCV().fit(x, labels).predict([[0.9, 0.5], [0.1, 0.5]]).tolist()
+        ['high', 'low']
     """
 
     def __init__(

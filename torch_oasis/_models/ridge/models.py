@@ -276,6 +276,8 @@ class KernelRidge(_Ridge):
 class KernelRidgeClassifier(_Ridge):
     """Classification by ridge regression on targets of ±1, one column for each class.
 
+    Calling it maps `(*, d)` rows to `(*, classes)` scores, and `predict` to `(*,)` labels.
+
     Args:
         layer: The features. An unfitted layer is fitted on the same data.
         alpha: One penalty, or several to choose among; see `KernelRidge`, also for `exact`.
@@ -288,6 +290,12 @@ class KernelRidgeClassifier(_Ridge):
         classes: The labels, in the order of the scores that calling the model gives.
         validation_score: The accuracy on rows that were left out. `chosen_alpha`, `iterations`
             and `residual` are as in `KernelRidge`.
+
+    Example:
+        >>> x = torch.randn(500, 2)
+        >>> model = KernelRidgeClassifier(NystromFeatures(2, 30)).fit(x, (x.norm(dim=1) > 1).long())
+        >>> model.predict(torch.tensor([[0.0, 0.0], [2.0, 0.0]]))
+        tensor([0, 1])
     """
 
     classes = Integers()
