@@ -16,6 +16,8 @@ from torch_oasis._selection.options import Options
 from torch_oasis._selection.plan import Tuning
 from torch_oasis._selection.ranking import top
 
+IN_TIERS = {"lazy_landmarks": 0, "lazy_rows": 0}
+
 
 def tuned(x, m, kernel, memory_limit=None, **tuning):
     with collective(None) as comm:
@@ -83,9 +85,9 @@ def test_indices_do_not_depend_on_tiles_pools_or_the_factor(case):
         {"pool": 7, "ratio": 2, "height": 33},
         {"pool": 64, "height": 1000},
     ):
-        assert torch.equal(
-            tuned(x, 90, kernel, **tuning).selection.indices, expected.selection.indices
-        )
+        for residuals in ({}, IN_TIERS):
+            found = tuned(x, 90, kernel, **tuning, **residuals)
+            assert torch.equal(found.selection.indices, expected.selection.indices)
     lean = tuned(x, 90, kernel, memory_limit=500_000, pool=16)
     assert lean.features is None
     assert torch.equal(lean.selection.indices, expected.selection.indices)
@@ -119,11 +121,12 @@ def test_ties_go_to_the_lowest_index():
     pool=st.integers(1, 30),
     bandwidth=st.floats(0.05, 20),
     seed=st.integers(0, 1000),
+    residuals=st.sampled_from([{}, IN_TIERS]),
 )
-def test_properties(n, d, m, copies, pool, bandwidth, seed):
+def test_properties(n, d, m, copies, pool, bandwidth, seed, residuals):
     x = normal(n, d, seed=seed).repeat(copies, 1)
     matrix = gaussian(x, bandwidth=bandwidth)
-    selection, features = tuned(x, m, kernels.Gaussian(bandwidth), pool=pool, ratio=2)
+    selection, features = tuned(x, m, kernels.Gaussian(bandwidth), pool=pool, ratio=2, **residuals)
     indices = selection.indices.numpy()
     assert len(set(indices % n)) == selection.rank <= min(n, m)
     close(gram(selection.cholesky), matrix[np.ix_(indices, indices)])

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -81,27 +80,11 @@ class StaleRows:
                 break
         return order[:taken], floor
 
-    def best(
-        self, block: Fused, cholesky: Panels, count: int, floor: float
-    ) -> tuple[Positions, tuple[float, int]]:
-        """Bring the best `count` rows up to date with the block so far.
-
-        Returns their ascending positions, and the key and position of the cut.
-        """
-        positions = np.empty(count, np.int64)
-        arrays = self._arrays(cholesky.columns, floor)
-        found, *cut = self._core.call("best_rows", block.kernel, cholesky, arrays, count, positions)
-        return np.sort(positions[:found]), tuple(cut)
-
     def catch_up(self, block: Fused, cholesky: Panels) -> None:
         """Bring all rows up to date with the block."""
         self._core.call(
             "catch_up", block.kernel, cholesky, self._arrays(cholesky.columns, math.inf)
         )
-
-    def drop(self, positions: Tensor) -> None:
-        """Put rows out of the running, as landmarks are."""
-        torch.from_numpy(self._bounds)[positions] = -math.inf
 
     def _arrays(self, added: int, floor: float) -> tuple[Any, ...]:
         factor = self._factor[:, : self._start + added]

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import in_memory
 from .._native import ColumnStats, Fused, Panels, StaleRows
 from .basis import Basis, Pivots
-from .ranking import LAST, SPENT, Priority, Ranking
+from .ranking import Priority, Ranking
 from .residuals import Residuals
 
 _SMALLEST_POOL = 16
@@ -26,7 +25,6 @@ class LazyResiduals:
     ) -> None:
         assert rows.factor is not None and rows.places is None and rows.level == basis.size
         self._rows = rows
-        self._x = x
         self._factor = rows.factor
         self._basis = basis
         self._limit = limit
@@ -48,23 +46,6 @@ class LazyResiduals:
         )
         corner = self._factor.numpy()[order, basis.size : basis.size + len(order)]
         return Pivots(torch.from_numpy(order), torch.from_numpy(np.tril(corner)), floor)
-
-    def best(self, count: int, floor: float) -> tuple[Residuals, Priority]:
-        """A copy of the best `count` rows, up to date with the basis, and the cut."""
-        rows = self._rows
-        self._stale.drop(rows.own_positions(self._basis.indices[rows.level : self._basis.size]))
-        found, (key, position) = self._stale.best(*self._block(), count, floor)
-        positions = torch.from_numpy(found)
-        pool = Residuals(
-            in_memory(self._x[positions]),
-            rows.indices[positions],
-            rows.values[positions],
-            self._factor[positions, : self._basis.size],
-            rows.height,
-            self._basis.size,
-            weights=None if rows.weights is None else rows.weights[positions],
-        )
-        return pool, LAST if key == SPENT else Priority(key, -int(rows.indices[position]))
 
     def finish(self) -> ColumnStats:
         """`Residuals.advance`, without the work that is done already."""

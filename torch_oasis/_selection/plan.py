@@ -17,8 +17,8 @@ class Tuning:
     """Sizes that change the speed, and the landmarks only through round-off."""
 
     pool: int = 256  # rows that oASIS pivots among in a round
-    block: int = 256  # landmarks that lazy residuals may fall behind by
-    lazy: bool = True  # whether it may keep residuals lazily, rather than in tiers
+    lazy_landmarks: int = 256  # up to here, it keeps residuals lazily rather than in tiers
+    lazy_rows: int = 16_000  # likewise
     ratio: int = 10  # rows in one of its tiers for each row in the next
     height: int | None = None  # rows in a tile
 

@@ -85,13 +85,6 @@ class Residuals:
             self.values.index_add_(0, places, self.values[places].where(own, 0), alpha=-1)
         self.level = basis.size
 
-    def own_positions(self, indices: Tensor) -> Tensor:
-        """Where those of the global indices are that this set has."""
-        if not len(self):
-            return self.indices
-        places, own = self._look_for(indices)
-        return places[own]
-
     def tiles(self, basis: Basis) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Each tile's place, rows and features. The residuals must be up to date."""
         if self.factor is None and basis.size:

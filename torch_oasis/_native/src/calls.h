@@ -169,21 +169,6 @@ class Call {
     return none();
   }
 
-  // (kernel, cholesky, stale rows, positions): brings the best rows up to date, and writes where
-  // they are. Returns their number, and the key and position of the cut.
-  PyObject* best_rows(PyObject* arguments) {
-    PyObject *formula, *packed, *stale, *target;
-    Index count;
-    parse(arguments, "OOOnO", &formula, &packed, &stale, &count, &target);
-    const auto [job, rows] = stale_rows(formula, packed, stale, Use::read);
-    Index* const positions = buffers_.vector<Index>(target, "positions", Use::write, count);
-    const Leaders best =
-        Search<T>(routines_, job, rows, threads_).best(AllRows{rows.x.rows}, count, {});
-    const Pool pool(best);
-    for (Index i = 0; i < pool.size; i++) positions[i] = pool[i];
-    return Py_BuildValue("ndn", pool.size, best.cut().key, best.cut().position);
-  }
-
   // (kernel, cholesky, stale rows, pool's size, rival, tolerable, order): takes a pivot for each
   // column of the kernel and the factor, which are room. Returns their number, and the floor.
   PyObject* lazy_pivots(PyObject* arguments) {

@@ -95,7 +95,6 @@ PyMethodDef methods[] = {
     OASIS_CALL(expand),
     OASIS_CALL(extend),
     OASIS_CALL(catch_up),
-    OASIS_CALL(best_rows),
     OASIS_CALL(lazy_pivots),
     OASIS_CALL(multiply),
     OASIS_CALL(multiply_flat),

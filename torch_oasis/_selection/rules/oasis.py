@@ -5,8 +5,8 @@ bound. Take the best rows as a pool, and note the cut: greedy pivots in the pool
 for as long as they beat it. Armstrong and Damle use that argument for pivoted QR. It holds for
 weight × residual too.
 
-Where the compiled core can reach any row and its features, each row catches up by itself; see
-`lazy.py`. Elsewhere, as on a GPU or beyond memory, the argument is nested in tiers; see `tiers.py`.
+For few rows or few landmarks on the compiled core, each row catches up by itself; see `lazy.py`.
+Otherwise the argument is nested in tiers; see `tiers.py`.
 """
 
 import math
@@ -26,6 +26,7 @@ from ..tiers import Tiers
 from .base import Rule, pool_bytes
 
 _FIRST_BLOCK = 64
+_LARGEST_BLOCK = 256
 _SMALL_FACTOR = 1 << 18  # entries, which are filled sooner than anybody needs news of it
 _SMALL_COPY = 1 << 20  # entries
 
@@ -56,38 +57,27 @@ class Oasis(Rule):
         state = self.state
         if self._tiers is not None:
             self._goal = state.basis.size + limit
-            return self._tiers.pivot(self._round_among, self._goal)
+            return self._tiers.pivot(self._round, self._goal)
         assert self._x is not None
         if state.shard.total * state.basis.capacity > _SMALL_FACTOR:
             # Between blocks the engine looks at the tolerances, and reports progress.
-            limit = min(limit, max(state.basis.size, _FIRST_BLOCK), state.tuning.block)
-        self._goal = state.basis.size + limit
+            limit = min(limit, max(state.basis.size, _FIRST_BLOCK), _LARGEST_BLOCK)
         self._lazy = LazyResiduals(state.residuals, self._x, state.basis, state.ranking, limit)
-        if state.comm.size == 1:
-            pivots = self._lazy.take_pivots(state.tuning.pool, state.floor, self._least)
-            return state.add(replace(state.residuals, rows=in_memory(self._x)), pivots)
-        size = state.basis.size
-        self._round_among(state.residuals, [])
-        while size < state.basis.size < self._goal:
-            size = state.basis.size
-            pool, cut = self._lazy.best(self._share, state.floor)
-            self._round(pool, [cut])
-        return None
+        pivots = self._lazy.take_pivots(state.tuning.pool, state.floor, self._least)
+        return state.add(replace(state.residuals, rows=in_memory(self._x)), pivots)
 
     def commit(self) -> ColumnStats:
         return super().commit() if self._lazy is None else self._lazy.finish()
 
-    def _round_among(self, rows: Residuals, own_cuts: list[Priority]) -> list[Priority]:
-        """A round for which this rank proposes the best of some up-to-date rows."""
-        positions, cut = top(self.state.keys(rows), rows.indices, self._share)
-        return self._round(rows.take(positions, self.state.basis), [*own_cuts, cut.read()])
+    def _round(self, rows: Residuals, own_cuts: list[Priority]) -> list[Priority]:
+        """Pool the best of all ranks' up-to-date rows, and pivot there while they beat every cut.
 
-    def _round(self, proposed: Residuals, own_cuts: list[Priority]) -> list[Priority]:
-        """Pool what all ranks propose, and pivot among those rows while they beat every cut.
-
-        Returns each cut over all ranks.
+        Returns each cut over all ranks, and last the pool's own.
         """
         state = self.state
+        positions, cut = top(state.keys(rows), rows.indices, self._share)
+        own_cuts = [*own_cuts, cut.read()]
+        proposed = rows.take(positions, state.basis)
         pool, notes = proposed.gather(state.comm, [number for cut in own_cuts for number in cut])
         cuts = [
             max(Priority(*note[2 * i : 2 * i + 2]) for note in notes) for i in range(len(own_cuts))
@@ -117,12 +107,16 @@ def _share_of_pool(pool: int, ranks: int) -> int:
 
 
 def _points_for_lazy_rows(state: SelectionState) -> Tensor | None:
-    """This rank's rows as one tensor, if every rank can keep its residuals lazily."""
+    """The rows as one tensor, if lazy residuals can serve them and beat tiers.
+
+    A row that catches up by itself must fetch its features from wherever they lie. That pays while
+    they are short, or all fit in the cache. Across ranks, it would leave one waiting for another.
+    """
     rows = state.shard.rows
     basis = state.basis
-    x = None
-    if state.tuning.lazy and state.plan.keep_factor and basis.is_served():
-        # A copy is made if it is small, by itself or beside the factor.
-        x = rows.whole(copy_up_to=max(_SMALL_COPY, rows.count * basis.capacity // 16))
-    served = x is not None and StaleRows.serves(basis.formula, x, basis.origin)
-    return x if all(each for (each,) in state.comm.exchange([served])) else None
+    pays = basis.capacity <= state.tuning.lazy_landmarks or rows.count <= state.tuning.lazy_rows
+    if not (pays and state.comm.size == 1 and state.plan.keep_factor and basis.is_served()):
+        return None
+    # A copy is made if it is small, by itself or beside the factor.
+    x = rows.whole(copy_up_to=max(_SMALL_COPY, rows.count * basis.capacity // 16))
+    return x if x is not None and StaleRows.serves(basis.formula, x, basis.origin) else None
