@@ -21,7 +21,7 @@ from .state import SelectionState
 
 Observer = Callable[[Tensor], None]  # is shown the indices so far, after each block
 
-_FIRST_TIMED_BLOCK = 4  # landmarks, from which the pace is estimated
+_FIRST_TIMED_BLOCK = 1  # landmark, from which the pace is estimated
 
 
 class Outcome(NamedTuple):
