@@ -19,12 +19,14 @@ from .problem import HeldOut
 from .sample import Sample, batch
 
 # Steps in octaves of the bandwidth and decades of the penalty. A wider kernel wants less penalty.
-_MOVES = ((-1, 0), (1, 0), (0, -1), (0, 1), (1, -1), (-1, 1))
 PENALTY_MOVES = ((0, -1), (0, 1))
+SINGLE_MOVES = ((-1, 0), (1, 0), *PENALTY_MOVES)
+_MOVES = (*SINGLE_MOVES, (1, -1), (-1, 1))
 _OCTAVES = (-7, 4)
 _DECADES = (math.log10(LEAST_PENALTY), 4)
 _GAIN = 0.003  # the share of the loss that a step must save
 _SINGLE_FROM = 1e-2  # the penalty from which float32 is precise enough for a comparison
+_TEMPER = 1 / 3  # the power to which learned bandwidths are taken, to even them out
 _IGNORED = 1e18  # the bandwidth of a constant column
 
 
@@ -105,6 +107,19 @@ class Learned:
         share = float(amplitudes[own])
         rest = Settings(bandwidths[own], amplitudes[own] / share, trend[own] / share, alpha / share)
         return Learned(self.terms[own], rest)
+
+    def tempered(self, name: str) -> "Learned":
+        """The last term as the kernel `name`, with its columns' weights much closer together.
+
+        A small batch can only resolve a few columns, so the likelihood drops the others. More rows
+        may have a use for them.
+        """
+        learned, _, trend, alpha = self.settings
+        bandwidths = learned[-1:] ** _TEMPER
+        bandwidths *= bandwidths.reciprocal().norm()
+        own_trend = trend[-1:] * (bandwidths / learned[-1:]).square()
+        settings = Settings(bandwidths, bandwidths.new_ones(1), own_trend, alpha)
+        return Learned([self.terms[-1]._replace(name=name)], settings)
 
 
 class Candidate(NamedTuple):

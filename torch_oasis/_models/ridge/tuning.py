@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...kernels import Kernel
-from .candidates import PENALTY_MOVES, Candidate, Learned, Plain, Term, Trials
+from .candidates import PENALTY_MOVES, SINGLE_MOVES, Candidate, Learned, Plain, Term, Trials
 from .likelihood import Learner
 from .problem import HeldOut
 from .sample import Sample
@@ -73,7 +73,10 @@ def _best(trials: Trials, owners: Tensor) -> Candidate:
     if not is_sparse or sample.points.shape[1] <= _WIDEST_SPARSE:
         scalings = Scalings(sample)
         numeric = int((~scalings.two_valued).sum())
-        field.append(_learn(trials, scalings, owners, by_column=numeric <= _MOST_WEIGHTED))
+        learned = _learn(trials, scalings, owners, by_column=numeric <= _MOST_WEIGHTED)
+        assert isinstance(learned.family, Learned)
+        tempered = Candidate(learned.family.tempered("matern12"), 1, -1)
+        field += [learned, trials.improve(tempered, _BATCH_ROWS, 1, PENALTY_MOVES)]
         if not is_sparse:
             plain_names = [*plain_names, "laplacian"] if numeric >= _FEWEST_OF_A_KIND else []
     plain = [
@@ -136,7 +139,7 @@ def _polish(trials: Trials, best: Candidate, rows: int) -> Candidate:
     if not isinstance(family, Learned):
         return trials.improve(best, rows, 0.5)
     if trials.sample.total < _LARGE:
-        return trials.improve(best, rows, 0.5, PENALTY_MOVES)
+        return trials.improve(best, rows, 0.5, SINGLE_MOVES)
     cheaper = family.largest_term()
     shift = math.log10(cheaper.settings.alpha / family.settings.alpha)
     alone = best._replace(family=cheaper, decade=best.decade + shift)
