@@ -103,6 +103,7 @@ def test_mid_epoch_refresh_with_persistent_workers():
     assert run.logger.steps() == [0, 3, 6]
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")  # on purpose
 def test_the_callback_leaves_training_undisturbed():
     def train(*callbacks):
         model = Net(nn.BatchNorm1d(6), nn.Dropout(0.2), nn.BatchNorm1d(6).eval(), lr=0)
@@ -135,6 +136,8 @@ def test_first_fit_sees_batch_statistics():
         ({"every_n_steps": 3}, "stopped"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")  # it saves no more
+@pytest.mark.filterwarnings("ignore:.*your dataloader is not resumable")  # see `Steady`
 def test_resume_equals_an_unbroken_run(tmp_path, schedule, stop):
     if isinstance(stop, int) and Version(pl.__version__) < Version("2.6"):
         pytest.skip("Lightning 2.3 repeats a step when any model resumes in the middle of an epoch")
@@ -386,6 +389,7 @@ def test_compiled_model():
     assert accuracy(model) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")  # on purpose
 def test_a_frozen_teacher_and_chosen_layers():
     class Student(Net):
         def forward(self, x):

@@ -132,7 +132,8 @@ def test_inputs_that_scikit_learn_takes():
     for product in (lambda a, b: a.multiply(b).sum(), lambda a, b: a @ b):
         features = Nystroem(product, n_components=5).fit_transform(scipy.sparse.csr_matrix(X[:8]))
         close(gram(features), gram(X[:8]))
-    assert not Nystroem("linear", n_components=3, method="kmeans").fit_transform(0 * X).any()
+    with pytest.warns(UserWarning, match="Every diagonal entry"):
+        assert not Nystroem("linear", n_components=3, method="kmeans").fit_transform(0 * X).any()
 
 
 def test_the_model_of_a_search_knows_the_names_of_its_columns():

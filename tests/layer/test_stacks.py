@@ -72,7 +72,6 @@ def test_averaging_a_state_with_itself_changes_nothing(average):
 
 
 @pytest.mark.skipif(not hasattr(pl.callbacks, "EMAWeightAveraging"), reason="an older Lightning")
-@pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
 def test_lightnings_averaging_keeps_the_labels():
     class Holder(pl.LightningModule):
         def __init__(self):
