@@ -13,7 +13,6 @@ from training import Launched, Net, accuracy, dataset, loader, trainer
 from torch_oasis import KernelHead, NystromFeatures, kernels, refresh_landmarks
 from torch_oasis.lightning import LandmarkRefresh
 
-
 X, Y, _ = dataset().tensors
 
 

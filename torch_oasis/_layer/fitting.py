@@ -70,7 +70,7 @@ class Fittable(Model):
 
 
 class Refreshable(Fittable):
-    """A model whose landmarks can be chosen again as it trains. Training loops look for these."""
+    """A model whose landmarks can be chosen again as it trains."""
 
     in_features: int
 
