@@ -160,6 +160,10 @@ def test_any_text_gives_rows_or_a_one_line_error():
     assert min(outcomes["rows"], outcomes["errors"]) > 20
 
 
+def test_a_header_with_a_nameless_column_is_found_again():
+    assert check(b"0,,-2,007\n0,1,-2,007\n" * 5, {"header": True}, None)
+
+
 if __name__ == "__main__":
     import resource
 

@@ -96,8 +96,12 @@ def _known_headers(rows: list[list[str]], form: Format) -> list[int]:
     if form.schema is None or not form.schema.named or form.header is False:
         return []
     names = {name.casefold() for name in form.schema.preparation.columns}
-    folded = ({cell.strip().lstrip("# ").casefold() for cell in cells} for cells in rows)
-    return [place for place, cells in enumerate(folded) if names <= cells]
+    return [place for place, cells in enumerate(rows) if names <= _as_names(cells)]
+
+
+def _as_names(cells: list[str]) -> set[str]:
+    """A column without a name goes by its number."""
+    return {cell.strip().lstrip("# ").casefold() or str(i) for i, cell in enumerate(cells)}
 
 
 def _share_alike(rows: list[list[str]]) -> float:
