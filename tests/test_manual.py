@@ -38,6 +38,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Column 'tag'")  # a note that the tutorial explains
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_pages(page):
     names = {"__name__": "page"}

@@ -151,7 +151,7 @@ def test_a_heads_step_under_tf32_reads_nothing_and_multiplies_in_float32(kernel)
     dtypes = set()
     with simulated("cuda") as gpu:
         head = KernelHead(3, 2, 8, kernel, device=gpu.device).fit(X)
-        x = X.to(gpu.device).requires_grad_()
+        x = X.detach().to(gpu.device).requires_grad_()
         head(x)
         gpu.reset()
         with Products():

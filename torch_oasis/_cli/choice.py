@@ -128,6 +128,8 @@ def _is_pandas_index(table: Table, name: str) -> bool:
 
 def _is_counter(table: Table, name: str, values: Any) -> bool:
     """Whether a column is an identifier. One like `year` or `step` may count rows and be useful."""
+    if np.isinf(values).any():
+        return False
     counts_by_one = bool((np.abs(np.diff(values)) == 1).all())
     if not (counts_by_one or _IDENTIFIER.search(name)) or not are_row_numbers(values):
         return False
