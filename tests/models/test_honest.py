@@ -81,7 +81,7 @@ def test_a_list_of_penalties_is_not_fooled_by_copies(solver, form):
     model = KernelRidge(NystromFeatures(3, 150), [1e-6, 1e-4, 1e-2, 1], **solver)
     model.fit(form(np.vstack([x, x])), np.tile(y, 2))
     assert model.chosen_alpha == 1
-    assert r2_score(truth, model.predict(new)) > 0.6
+    assert r2_score(truth, model.predict(new).numpy()) > 0.6
     assert model.validation_score < 0.85
 
 
@@ -119,7 +119,7 @@ def test_groups_choose_the_penalty_of_every_solver(solver):
     model = KernelRidge(layer, [1e-4, 1], **solver).fit(x, y, groups=groups)
     assert model.chosen_alpha == 1
     assert model.validation_score < 0.85
-    assert r2_score(truth, model.predict(new)) > 0.5
+    assert r2_score(truth, model.predict(new).numpy()) > 0.5
 
 
 @pytest.mark.parametrize("is_exact", [False, True])

@@ -86,8 +86,8 @@ class KernelHead(Refreshable):
         self.register_buffer("conditioner", empty(m, m))
         self.register_buffer("centre", empty(d))
         self.register_buffer("inverse_reach", empty(()))
+        self.not_linear = _NotLinear()
         self._initialise()
-        tracing.keep_hook(self, _is_no_linear_layer)
 
     @property
     def is_fitted(self) -> bool:
@@ -136,7 +136,7 @@ class KernelHead(Refreshable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        tracing.keep_hook(self, _is_no_linear_layer)
+        self.not_linear = _NotLinear()  # a pickle of release 0.1 has none
 
     def _outputs(self, x: Tensor) -> Tensor:
         x = self._ball.draw_in(x)
@@ -211,12 +211,21 @@ class KernelHead(Refreshable):
         return self.layer._arguments() | own
 
 
-def _is_no_linear_layer(head: nn.Module, inputs: Any) -> None:
-    """A forward hook that does nothing. Users' pickles name it.
+class _NotLinear(nn.Module):
+    """A module with a hook, which is never called.
 
     The fast path of `nn.TransformerEncoderLayer` would take W for the weight of an `nn.Linear`,
-    without calling the head. It gives way to any module that has a hook.
+    without calling the head. It gives way if any module inside has a hook. On the head itself, a
+    hook would slow each call, and torch 2.6 could not export it.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_forward_pre_hook(_nothing)
+
+
+def _nothing(module: nn.Module, inputs: Any) -> None:
+    """Users' pickles name this function."""
 
 
 class _Ball(NamedTuple):

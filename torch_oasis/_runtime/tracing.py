@@ -191,12 +191,6 @@ def is_plain_call(module: nn.Module) -> bool:
     return not any(hooks) and "forward" not in module.__dict__
 
 
-def keep_hook(module: nn.Module, hook: Callable[[nn.Module, Any], None]) -> None:
-    """Register a forward pre-hook, unless the module has it."""
-    if hook not in module._forward_pre_hooks.values():
-        module.register_forward_pre_hook(hook)
-
-
 def hides_parameters(module: nn.Module) -> bool:
     """Whether plain attributes stand for parameters here or below, unknown to `parameters()`.
 

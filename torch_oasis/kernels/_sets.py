@@ -38,7 +38,7 @@ def set_formula(kernel: Kernel, x: Tensor, present: Tensor | None) -> Formula | 
     """
     if not kernel._is_built_in():
         return None
-    if not isinstance(kernel, Gaussian | Laplacian | Matern):
+    if not isinstance(kernel, (Gaussian, Laplacian, Matern)):  # torch 2.6 compiles no union
         return None if isinstance(kernel, Stationary) else kernel._formula(x[0])
     scale = _scales(kernel, x, present)
     if isinstance(kernel, Matern):
@@ -171,8 +171,8 @@ def _of_function(kernel: Kernel, x: Tensor, count: int) -> SetMatrices:
     """A user's kernel takes one set at a time."""
 
     def each_set(left: Tensor, right: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.vmap(kernel)(left, right)
+        if torch.compiler.is_compiling():  # where torch 2.6 maps only functions
+            return torch.vmap(lambda a, b: kernel(a, b))(left, right)
         try:
             return torch.vmap(kernel)(left, right)
         except RuntimeError:  # it branches on values, or leaves torch

@@ -101,7 +101,7 @@ class Coder:
         values = values.to(dtype or values.dtype)
         if values is not codes.values and not is_traced(values):
             _refuse_lost(codes.values, values)
-        return codes._replace(values=values)
+        return Codes(codes.atoms, values, codes.errors)
 
 
 def _refuse_overflow(x: Tensor, energies: Tensor) -> None:

@@ -258,7 +258,8 @@ class SEED(RemembersColumns, Refreshable):
     def _coder(self, given: Input) -> Coder:
         # A copy, since a refresh may write to the atoms before the backward pass.
         atoms = self.atoms.to(working(given.source.dtype, self.atoms.dtype), copy=True)
-        return Coder(self.kernel, atoms, self.sparsity, self.tol, self.indices >= 0)
+        indices = from_bytes(self.get_buffer("indices_bytes"))  # torch 2.6 compiles no descriptor
+        return Coder(self.kernel, atoms, self.sparsity, self.tol, indices >= 0)
 
     def _encode(self, given: Input) -> Codes:
         return self._coder(given).encode(given.source)
