@@ -1,5 +1,6 @@
 site_name: torch_oasis
 theme: readthedocs
+extra_css: [tables.css]
 nav:
   - Home: index.md
   - choosing.md
